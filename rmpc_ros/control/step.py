@@ -1,0 +1,67 @@
+"""What one control step returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.lmi.policy import Policy
+
+
+class Source(str, Enum):
+    """The rungs of the fallback ladder, best first."""
+
+    CE_RMPC = "ce_rmpc"
+    NL_RMPC = "nl_rmpc"
+    FIXED_GAIN = "fixed_gain"
+    PREVIOUS_PLAN = "previous_plan"
+    TABLE = "table"
+    TERMINAL = "terminal"
+    BEST_EFFORT = "best_effort"
+
+    def __str__(self) -> str:
+        return str(self.value)
+
+
+METHODS = ("ce_rmpc", "fixed_gain", "nl_rmpc")
+GROUPINGS = ("adaptive", "single", "rows")
+SOLVERS = ("builtin", "clarabel")
+
+
+@dataclass(frozen=True)
+class Margin:
+    """How far a plan's worst case stays from one limit. Negative means beyond it."""
+
+    limit: str  # such as "force.max"
+    step: int
+    margin: float  # in the limit's own units
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The planned motion. `lower` and `upper` enclose every admissible state."""
+
+    states: Array  # (steps + 1, n), nominal, from the current state on
+    inputs: Array  # (steps, m), nominal
+    lower: Array  # (steps + 1, n)
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The input to apply, and what is known about it."""
+
+    u: Array  # always finite and within the input limits
+    certified: bool
+    source: Source
+    cost_bound: float | None = None
+    policy: Policy | None = None
+    prediction: Prediction | None = None
+    tightest: Margin | None = None  # for an infeasible state, the limit that blocks it
+    infeasible: bool = False  # the solver found no plan from this state, given enough time
+    model_violation: bool = False  # the model cannot explain the transition into this state
+    equilibrium: Array | None = None  # where the plant is heading, under `terminal: invariant`
+    reference_admissible: bool = True  # False if `equilibrium` is only the nearest to the reference
+    solve_time: float = 0.0  # seconds
+    detail: str = ""  # one line for a person; empty when all is well

@@ -1,0 +1,113 @@
+"""What the user states, as immutable data in the user's own units.
+
+    x⁺ = A x + B u + Bp p + Bw w      p = Δ q,  q = Cq x + Dqu u,  ‖Δ‖ ≤ 1,  |w| ≤ bound
+
+Every matrix is two-dimensional. One that does not apply has no rows or no columns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from rmpc_ros.arrays import Array
+
+
+@dataclass(frozen=True)
+class Block:
+    """One diagonal block of Δ: δ·I if `scalar`, any matrix of norm at most one if `full`."""
+
+    kind: Literal["scalar", "full"]
+    rows: int  # entries of p
+    columns: int  # entries of q
+    name: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The discrete plant. Δ and w may change at every step."""
+
+    A: Array
+    B: Array
+    Bp: Array
+    Cq: Array
+    Dqu: Array
+    blocks: tuple[Block, ...]
+    Bw: Array
+    bound: Array  # (N, nw): one row for each step of the horizon
+    Cq_final: Array  # q_N = Cq_final x_N and p_N = Δ_N q_N, with the blocks of Δ
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """Named rows lower ≤ C x + Du u + Dp p + Dw w ≤ upper. An absent side is infinite."""
+
+    names: tuple[str, ...]
+    C: Array
+    Du: Array
+    Dp: Array
+    Dw: Array
+    lower: Array  # (steps, rows)
+    upper: Array  # (steps, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """z = C (x − r) + Du u + Dp p + Dw w, which adds zᵀz to the cost."""
+
+    C: Array
+    Du: Array
+    Dp: Array
+    Dw: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """Σ_{k<N} (x−r)ᵀQ(x−r) + uᵀRu + ‖signal‖², plus (x_N−r)ᵀP(x_N−r) + ‖final_signal‖²."""
+
+    Q: Array
+    R: Array
+    P: Array
+    signal: Signal
+    final_signal: Signal  # Du and Dw are zero, and Dp acts on p_N
+
+
+@dataclass(frozen=True, eq=False)
+class TableSpec:
+    """The region that a table covers, in the coordinates `axes @ x`."""
+
+    axes: Array  # (n, n) and invertible; the identity unless the file says otherwise
+    names: tuple[str, ...]
+    edges: tuple[Array, ...]  # increasing, at least two for each axis
+    subdivide: bool  # True for a region, False for the user's own cells
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """The start state and the true parameters of a simulation."""
+
+    initial_state: Array
+    parameters: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A whole control problem."""
+
+    name: str
+    sample_time: float
+    horizon: int
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    model: Model
+    limits: Limits  # steps 0 … N−1: state, input and linear rows
+    final_limits: Limits  # one step, N: state rows and the terminal polytope; Du = Dw = 0
+    input_min: Array  # (m,) the input box at step 0, which is also among `limits`
+    input_max: Array
+    cost: Cost
+    terminal: Literal["none", "polytope", "invariant"]
+    reference: Array  # (n,), or (N + 1, n) for steps 0 … N
+    table: TableSpec | None
+    simulation: Scenario
+    source: str = ""  # the file, for messages
