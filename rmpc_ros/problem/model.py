@@ -9,9 +9,51 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
+
+import numpy as np
 
 from rmpc_ros.arrays import Array
+
+
+def _read_only(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_read_only(item) for item in value)
+    if isinstance(value, np.ndarray):
+        value = np.array(value, dtype=float, order="C")
+        value.flags.writeable = False
+    return value
+
+
+class _OwnsArrays:
+    """Keeps a read-only copy of each array field, also after unpickling."""
+
+    def __post_init__(self) -> None:
+        self.__setstate__(dict(vars(self)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: _read_only(value) for name, value in state.items()})
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A named value in [low, high]. If uncertain, it is centre + radius·δ of its own block."""
+
+    name: str
+    low: float
+    high: float
+
+    @property
+    def uncertain(self) -> bool:
+        return self.low < self.high
+
+    @property
+    def centre(self) -> float:
+        return self.low / 2 + self.high / 2 if self.uncertain else self.low
+
+    @property
+    def radius(self) -> float:
+        return self.high / 2 - self.low / 2
 
 
 @dataclass(frozen=True)
@@ -25,7 +67,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(_OwnsArrays):
     """The discrete plant. Δ and w may change at every step."""
 
     A: Array
@@ -38,9 +80,17 @@ class Model:
     bound: Array  # (N, nw): one row for each step of the horizon
     Cq_final: Array  # q_N = Cq_final x_N and p_N = Δ_N q_N, with the blocks of Δ
 
+    def block_slices(self) -> list[tuple[Block, slice, slice]]:
+        """Each block with its entries of p and of q."""
+        found, p, q = [], 0, 0
+        for block in self.blocks:
+            found.append((block, slice(p, p + block.rows), slice(q, q + block.columns)))
+            p, q = p + block.rows, q + block.columns
+        return found
+
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class Limits(_OwnsArrays):
     """Named rows lower ≤ C x + Du u + Dp p + Dw w ≤ upper. An absent side is infinite."""
 
     names: tuple[str, ...]
@@ -53,7 +103,7 @@ class Limits:
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class Signal(_OwnsArrays):
     """z = C (x − r) + Du u + Dp p + Dw w, which adds zᵀz to the cost."""
 
     C: Array
@@ -63,7 +113,7 @@ class Signal:
 
 
 @dataclass(frozen=True, eq=False)
-class Cost:
+class Cost(_OwnsArrays):
     """Σ_{k<N} (x−r)ᵀQ(x−r) + uᵀRu + ‖signal‖², plus (x_N−r)ᵀP(x_N−r) + ‖final_signal‖²."""
 
     Q: Array
@@ -71,10 +121,11 @@ class Cost:
     P: Array
     signal: Signal
     final_signal: Signal  # Du and Dw are zero, and Dp acts on p_N
+    P_follows_Q: bool = False  # the user gave no P
 
 
 @dataclass(frozen=True, eq=False)
-class TableSpec:
+class TableSpec(_OwnsArrays):
     """The region that a table covers, in the coordinates `axes @ x`."""
 
     axes: Array  # (n, n) and invertible; the identity unless the file says otherwise
@@ -84,7 +135,7 @@ class TableSpec:
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
+class Scenario(_OwnsArrays):
     """The start state and the true parameters of a simulation."""
 
     initial_state: Array
@@ -92,7 +143,7 @@ class Scenario:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(_OwnsArrays):
     """A whole control problem."""
 
     name: str
@@ -111,3 +162,4 @@ class Problem:
     table: TableSpec | None
     simulation: Scenario
     source: str = ""  # the file, for messages
+    parameters: tuple[Parameter, ...] = ()  # constants too

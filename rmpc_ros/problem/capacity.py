@@ -1,0 +1,14 @@
+"""The largest problem that is read. Anything past one of these is refused before it costs time."""
+
+FILE_BYTES = 1_000_000
+NESTING = 16
+VALUES = 200_000  # scalars, lists and mappings, with aliases expanded
+CHARACTERS = 1_000_000  # in all scalars, with aliases expanded
+EXPRESSION_CHARACTERS = 500
+EXPRESSION_DEPTH = 32
+NAME_CHARACTERS = 100
+DIMENSION = 200  # states, inputs, disturbances, parameters, entries of p or q, cost signals
+ROWS = 2_000  # linear limits, terminal rows, edges of one table axis
+HORIZON = 500
+CELLS = 1_000_000
+MAGNITUDE = 1e100  # so that squares and products stay finite

@@ -1,0 +1,86 @@
+"""Turns each uncertain parameter into a repeated-scalar block of Δ.
+
+A parameter θ = centre + radius·δ adds δ·M to the stacked matrix [A B; C Du] of the plant and its
+limit rows. With M = [Bp; Dp] [Cq Dqu] of rank r, that is exactly the block δ·I_r.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.problem import capacity
+from rmpc_ros.problem.errors import ProblemError
+from rmpc_ros.problem.factorisation import rank_factors
+from rmpc_ros.problem.limits_section import Row
+from rmpc_ros.problem.model import Block, Cost, Limits, Model, Signal
+from rmpc_ros.problem.plant_section import StatedPlant
+
+
+def lift(
+    plant: StatedPlant, rows: Sequence[Row], cost: Cost, parameters: Iterable[str], source: str
+) -> tuple[Model, Limits, Limits, Cost]:
+    """The model, stage limits, final limits and cost, over the stated and the new blocks."""
+    model = plant.model
+    n = len(model.A)
+    Dp = _stack([row.Dp for row in rows], model.Bp.shape[1])
+    matrices = [plant.A, plant.B, *(M for row in rows for M in (row.C, row.Du))]
+    for name in parameters:
+        if not any(name in M.slopes for M in matrices):
+            continue
+        slopes = [[plant.A.slope(name), plant.B.slope(name)]]
+        slopes += [[row.C.slope(name), row.Du.slope(name)] for row in rows]
+        L, R = rank_factors(np.block(slopes))
+        if len(model.Cq) + len(R) > capacity.DIMENSION:
+            cause = f"the uncertainty needs more than {capacity.DIMENSION} rows of Δ in all"
+            raise ProblemError(cause, source, key=f"parameters.{name}")
+        Dp = np.hstack([Dp, L[n:]])
+        model = replace(
+            model,
+            Bp=np.hstack([model.Bp, L[:n]]),
+            Cq=np.vstack([model.Cq, R[:, :n]]),
+            Dqu=np.vstack([model.Dqu, R[:, n:]]),
+            Cq_final=np.vstack([model.Cq_final, R[:, :n]]),
+            blocks=(*model.blocks, Block("scalar", len(R), len(R), name)),
+        )
+
+    limits = _limits(rows, Dp, model, final=False)
+    final_limits = _limits(rows, Dp, model, final=True)
+    cost = replace(
+        cost, signal=_widen(cost.signal, model), final_signal=_widen(cost.final_signal, model)
+    )
+    # A block that nothing reads at step N has no part in Δ_N.
+    readers = np.vstack([final_limits.Dp, cost.final_signal.Dp])
+    Cq_final = model.Cq_final.copy()
+    for _, p, q in model.block_slices():
+        if not readers[:, p].any():
+            Cq_final[q] = 0.0
+    return replace(model, Cq_final=Cq_final), limits, final_limits, cost
+
+
+def _stack(rows: list[Array], columns: int) -> Array:
+    return np.vstack([np.zeros((0, columns)), *rows])
+
+
+def _limits(rows: Sequence[Row], Dp: Array, model: Model, final: bool) -> Limits:
+    (n, m), (horizon, n_w) = model.B.shape, model.bound.shape
+    chosen = np.array([row.final if final else row.staged for row in rows], dtype=bool)
+    rows = [row for row, keep in zip(rows, chosen, strict=True) if keep]
+    steps = slice(horizon, None) if final else slice(horizon)
+    return Limits(
+        names=tuple(row.name for row in rows),
+        C=_stack([row.C.nominal for row in rows], n),
+        Du=_stack([row.Du.nominal for row in rows], m),
+        Dp=Dp[chosen],
+        Dw=_stack([row.Dw for row in rows], n_w),
+        lower=_stack([row.lower for row in rows], horizon + 1).T[steps],
+        upper=_stack([row.upper for row in rows], horizon + 1).T[steps],
+    )
+
+
+def _widen(signal: Signal, model: Model) -> Signal:
+    extra = np.zeros((len(signal.Dp), model.Bp.shape[1] - signal.Dp.shape[1]))
+    return replace(signal, Dp=np.hstack([signal.Dp, extra]))

@@ -1,0 +1,128 @@
+"""Builds a checked Problem from a file or from a mapping."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from rmpc_ros.problem import capacity
+from rmpc_ros.problem.cost_section import read_cost
+from rmpc_ros.problem.document import read_document
+from rmpc_ros.problem.entry import Entry, entry_from_python
+from rmpc_ros.problem.errors import suggest
+from rmpc_ros.problem.lifting import lift
+from rmpc_ros.problem.limits_section import LimitReader
+from rmpc_ros.problem.model import Model, Problem, Scenario
+from rmpc_ros.problem.plant_section import read_plant
+from rmpc_ros.problem.table_section import read_table
+from rmpc_ros.problem.values import Reader
+
+FORMAT = 1
+_REQUIRED = ("format", "sample_time", "horizon", "states", "inputs", "model", "cost")
+_OPTIONAL = ("name", "parameters", "constraints", "terminal", "reference", "table", "simulation")
+
+
+def load_problem(path: str | os.PathLike[str]) -> Problem:
+    """Read a problem file. Raises ProblemError with the file, the line, the key and the cause."""
+    return _read_problem(read_document(Path(path)), Path(path).stem)
+
+
+def problem_from_dict(mapping: Mapping[str, object]) -> Problem:
+    """Build a problem from the keys of a problem file. Matrices may be NumPy arrays."""
+    if isinstance(mapping, Mapping):
+        mapping = {"format": FORMAT, **mapping}
+    return _read_problem(entry_from_python(mapping), "problem")
+
+
+def _read_problem(document: Entry, default_name: str) -> Problem:
+    reader = Reader()
+    version = document.mapping().get("format")
+    if version is not None and reader.number(version) != FORMAT:
+        version.fail(
+            f"expected {FORMAT}, the format this version reads, found {version.describe()}"
+        )
+    fields = document.fields(_REQUIRED, _OPTIONAL)
+    if "parameters" in fields:
+        reader.define(fields["parameters"])
+    sample_time = reader.number(fields["sample_time"])
+    if sample_time <= 0:
+        fields["sample_time"].fail(f"expected a time above 0 seconds, found {sample_time:g}")
+    horizon = reader.integer(fields["horizon"], capacity.HORIZON)
+    taken: set[str] = set()
+    states, inputs = _read_names(fields["states"], taken), _read_names(fields["inputs"], taken)
+
+    plant = read_plant(fields["model"], reader, len(states), len(inputs), horizon)
+    limit_reader = LimitReader(reader, plant.model, states, inputs)
+    rows = limit_reader.constraints(fields["constraints"]) if "constraints" in fields else []
+    terminal = _terminal_kind(fields.get("terminal"))
+    if terminal == "polytope":
+        rows += limit_reader.polytope(fields["terminal"])
+    cost = read_cost(fields["cost"], reader, plant.model)
+    model, limits, final_limits, cost = lift(plant, rows, cost, reader.parameters, document.source)
+
+    reference = np.zeros((1, len(states)))
+    if "reference" in fields:
+        meaning = "one for each state"
+        reference = reader.schedule(fields["reference"], horizon + 1, len(states), meaning)
+    lower = dict(zip(limits.names, limits.lower[0], strict=True))
+    upper = dict(zip(limits.names, limits.upper[0], strict=True))
+    return Problem(
+        name=fields["name"].text() if "name" in fields else default_name,
+        sample_time=sample_time,
+        horizon=horizon,
+        states=states,
+        inputs=inputs,
+        model=model,
+        limits=limits,
+        final_limits=final_limits,
+        input_min=np.array([lower.get(name, -np.inf) for name in inputs]),
+        input_max=np.array([upper.get(name, np.inf) for name in inputs]),
+        cost=cost,
+        terminal=terminal,
+        reference=reference[0] if len(reference) == 1 else reference,
+        table=read_table(fields["table"], reader, states) if "table" in fields else None,
+        simulation=_read_scenario(fields.get("simulation"), reader, model),
+        source=document.source,
+        parameters=tuple(reader.parameters.values()),
+    )
+
+
+def _read_names(entry: Entry, taken: set[str]) -> tuple[str, ...]:
+    items = entry.items(capacity.DIMENSION)
+    if not items:
+        entry.fail("expected at least one name")
+    return tuple(item.new_name(taken) for item in items)
+
+
+def _terminal_kind(entry: Entry | None) -> Literal["none", "polytope", "invariant"]:
+    if entry is None:
+        return "none"
+    if isinstance(entry.value, dict):
+        return "polytope"
+    if not isinstance(entry.value, str):
+        entry.fail(f"expected none, invariant or a polytope {{H, h}}, found {entry.describe()}")
+    return "none" if entry.choice("none", "invariant") == "none" else "invariant"
+
+
+def _read_scenario(entry: Entry | None, reader: Reader, model: Model) -> Scenario:
+    fields = entry.fields(optional=["initial_state", "parameters"]) if entry else {}
+    state = np.zeros(len(model.A))
+    if "initial_state" in fields:
+        state = reader.vector(fields["initial_state"], len(state), "one for each state")
+    known = [*reader.parameters, *(b.name for b in model.blocks if b.kind == "scalar")]
+    values = {}
+    for name, item in (fields["parameters"].mapping() if "parameters" in fields else {}).items():
+        if name not in known:
+            item.fail(f"undefined parameter; {suggest(name, dict.fromkeys(known))}")
+        values[name] = reader.number(item)
+        parameter = reader.parameters.get(name)
+        if parameter and not parameter.uncertain and values[name] != parameter.low:
+            item.fail(
+                f"expected {parameter.low:g}, the value of this constant; "
+                "give it a range under parameters to simulate another"
+            )
+    return Scenario(state, values)
