@@ -19,7 +19,7 @@ DECIMAL_COMMA = "write decimals with a point (0.5), not a decimal comma (0,5)"
 class Entry:
     """One value. A file's scalars stay text until the reader of their key interprets them."""
 
-    value: None | str | float | list[Entry] | dict[str, Entry]
+    value: str | float | list[Entry] | dict[str, Entry] | None
     source: str = ""
     line: int | None = None
     key: str = ""

@@ -1,0 +1,92 @@
+"""The true plant of a problem, one step at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.problem import Problem
+from rmpc_ros.problem.errors import quote, suggest
+from rmpc_ros.simulation.uncertainty import Realisation, random_disturbance, vertex_disturbance
+from rmpc_ros.simulation.variation import make_variation
+
+DISTURBANCES = ("none", "random", "vertex")
+
+
+class Plant:
+    """x⁺ = A x + B u + Bp Δ (Cq x + Dqu u) + Bw w, for one choice of how Δ and w behave.
+
+    Under `variation="constant"`, Δ has the values in `parameters`, then those of the problem's
+    `simulation` section, then the middle of each range. Under any other, only the values in
+    `parameters` are held. A value may lie outside its range. The input is applied as given,
+    without saturation. Bad arguments raise ValueError.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        parameters: Mapping[str, float] | None = None,
+        variation: str = "constant",
+        disturbance: str = "none",
+        seed: int = 0,
+        initial_state: ArrayLike | None = None,
+    ) -> None:
+        if disturbance not in DISTURBANCES:
+            hint = suggest(str(disturbance), DISTURBANCES)
+            raise ValueError(f"unknown disturbance {quote(disturbance)}; {hint}")
+        if not isinstance(seed, int | np.integer) or seed < 0:
+            raise ValueError(f"seed: expected a whole number of at least 0, found {seed!r}")
+        if initial_state is None:
+            initial_state = problem.simulation.initial_state
+        self.problem = problem
+        self._state = named_vector(initial_state, problem.states, "initial state")
+        # Separate streams, so that changing the variation leaves the disturbances as they were.
+        self._rng = np.random.default_rng([seed, 0])
+        rng = np.random.default_rng([seed, 1])
+        self._variation = make_variation(problem, variation, parameters or {}, rng)
+        self._disturbance = disturbance
+        self.steps = 0
+        self.realisation: Realisation | None = None  # of the last step
+        self.limit_values: Array | None = None  # each row of `problem.limits`, in the last step
+
+    @property
+    def state(self) -> Array:
+        return self._state.copy()
+
+    def step(self, u: ArrayLike, realisation: Realisation | None = None) -> Array:
+        """Apply `u` for one sample and return the new state. `realisation` overrides Δ and w."""
+        model, limits = self.problem.model, self.problem.limits
+        x, u = self._state, named_vector(u, self.problem.inputs, "input")
+        with np.errstate(over="ignore", invalid="ignore"):  # an unstable plant may run away
+            if realisation is None:
+                realisation = Realisation(self._variation(self.steps, x, u), self._draw_w())
+            p, w = realisation.Delta @ (model.Cq @ x + model.Dqu @ u), realisation.w
+            self.limit_values = limits.C @ x + limits.Du @ u + limits.Dp @ p + limits.Dw @ w
+            self._state = model.A @ x + model.B @ u + model.Bp @ p + model.Bw @ w
+        self.realisation = realisation
+        self.steps += 1
+        return self.state
+
+    def _draw_w(self) -> Array:
+        model = self.problem.model
+        if self._disturbance == "random":
+            return random_disturbance(model, self._rng)
+        if self._disturbance == "vertex":
+            return vertex_disturbance(model, self._rng)
+        return np.zeros(model.Bw.shape[1])
+
+
+def named_vector(value: ArrayLike, names: tuple[str, ...], what: str) -> Array:
+    """One finite number for each name, or ValueError."""
+    expected = f"{what}: expected {len(names)} finite numbers ({', '.join(names)})"
+    try:
+        vector = np.array(value, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise ValueError(f"{expected}, found {quote(value)}") from None
+    if vector.shape != (len(names),) or not np.isfinite(vector).all():
+        raise ValueError(f"{expected}, found {quote(vector.tolist())}")
+    return vector

@@ -1,0 +1,189 @@
+"""A picture of a closed-loop run."""
+
+from __future__ import annotations
+
+import io
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.problem import Problem
+from rmpc_ros.simulation.files import write_atomically
+
+if TYPE_CHECKING:
+    from rmpc_ros.control.step import Prediction
+
+FORMATS = ("png", "pdf", "svg")
+_BLUE, _GREEN, _AMBER, _RED, _GREY = "#0072B2", "#009E73", "#E69F00", "#D55E00", "#444444"
+_RUNGS = {
+    "ce_rmpc": _BLUE,
+    "nl_rmpc": _BLUE,
+    "fixed_gain": _GREEN,
+    "previous_plan": _AMBER,
+    "table": _AMBER,
+    "terminal": _AMBER,
+    "best_effort": _RED,
+}
+_STYLE = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
+_MOST_TUBES = 40
+
+
+def plot_format(path: str | os.PathLike[str]) -> str:
+    """The image format that a file name asks for, or ValueError."""
+    suffix = Path(path).suffix.lower().lstrip(".") or "png"
+    if suffix not in FORMATS:
+        raise ValueError(f"{path}: expected a name that ends in .png, .pdf or .svg")
+    return suffix
+
+
+def plot_run(
+    problem: Problem,
+    path: str | os.PathLike[str],
+    *,
+    times: ArrayLike,
+    states: ArrayLike,
+    inputs: ArrayLike,
+    sources: Sequence[str],
+    solve_times: ArrayLike,
+    references: ArrayLike | None = None,
+    predictions: Sequence[Prediction | None] | None = None,
+    limit_values: ArrayLike | None = None,
+) -> None:
+    """Save the states, inputs and linear limits, the rung and the solve time of each step.
+
+    Every argument has one entry for each of `times`, in seconds; `states` and `limit_values` may
+    have one more, and `references` may be a single state. Without `limit_values`, linear limits
+    are drawn for the nominal plant.
+    """
+    image_format = plot_format(path)
+    t = np.asarray(times, dtype=float).ravel()
+    if not len(t) or len(sources) != len(t):
+        raise ValueError(f"expected one source for each of at least one time, found {len(sources)}")
+    n, limits = len(problem.states), problem.limits
+    x = _series(states, len(t), n, "states")
+    u = _series(inputs, len(t), len(problem.inputs), "inputs")[: len(t)]
+    solves = _series(solve_times, len(t), 1, "solve_times")[: len(t), 0]
+    values = x[: len(t)] @ limits.C.T + u @ limits.Du.T
+    if limit_values is not None:
+        values = _series(limit_values, len(t), len(limits.names), "limit_values")
+    r = None
+    if references is not None:
+        r = np.asarray(references, dtype=float)
+        r = np.tile(r, (len(t), 1)) if r.shape == (n,) else _series(r, len(t), n, "references")
+    linear = [name for name in limits.names if name not in problem.states + problem.inputs]
+    edges = np.append(t, t[-1] + problem.sample_time)
+
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure, panels = _grid(n + len(problem.inputs) + len(linear) + 2)
+        remaining = iter(panels)
+        for i, (name, axes) in enumerate(zip(problem.states, remaining)):
+            _draw_tubes(axes, t, problem.sample_time, predictions or [], i)
+            if r is not None:
+                axes.step(
+                    edges[: len(r)], r[:, i], "--", where="post", c=_GREY, lw=1, label="reference"
+                )
+            _draw_signal(axes, problem, name, edges, x[:, i], held=False)
+        for i, (name, axes) in enumerate(zip(problem.inputs, remaining)):
+            _draw_signal(axes, problem, name, edges, u[:, i], held=True)
+        for name, axes in zip(linear, remaining):
+            row = values[:, limits.names.index(name)]
+            _draw_signal(axes, problem, name, edges, row, held=False)
+        _draw_rungs(next(remaining), t, [str(source) for source in sources])
+        _draw_solve_times(next(remaining), t, solves, problem.sample_time)
+        _caption(figure, panels, problem.name)
+        image = io.BytesIO()
+        figure.savefig(image, format=image_format, dpi=110)
+    write_atomically(path, image.getvalue())
+
+
+def _series(data: ArrayLike, steps: int, width: int, what: str) -> Array:
+    series = np.asarray(data, dtype=float)
+    series = series[:, None] if series.ndim == 1 else series
+    if series.shape not in ((steps, width), (steps + 1, width)):
+        raise ValueError(f"{what}: expected {steps} × {width} values, found {series.shape}")
+    return np.where(np.abs(series) < 1e300, series, np.nan)  # beyond that, axis ranges overflow
+
+
+def _grid(count: int) -> tuple[Figure, list[Axes]]:
+    columns = max(2, math.ceil(math.sqrt(count / 3)))
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(5.5 * columns, 1.9 * rows + 0.8), layout="constrained")
+    panels: list[Axes] = []
+    for index in range(count):
+        axes = figure.add_subplot(rows, columns, index + 1, sharex=panels[0] if panels else None)
+        axes.grid(alpha=0.25)
+        if index >= count - columns:
+            axes.set_xlabel("time (s)")
+        panels.append(axes)
+    return figure, panels
+
+
+def _draw_signal(
+    axes: Axes, problem: Problem, name: str, edges: Array, values: Array, held: bool
+) -> None:
+    axes.set_title(name, loc="left", fontsize=10)
+    t = edges[: len(values)]
+    if held:
+        axes.step(edges, np.append(values, values[-1]), where="post", color=_BLUE, lw=1.3)
+    else:
+        axes.plot(t, values, color=_BLUE, lw=1.3)
+    if name in problem.limits.names:
+        row = problem.limits.names.index(name)
+        low, high = problem.limits.lower[0, row], problem.limits.upper[0, row]
+        for side in filter(np.isfinite, (low, high)):
+            axes.axhline(side, color=_RED, lw=1, label="limit")
+        beyond = np.maximum(low - values, values - high) > 1e-9 * np.abs(values)
+        if beyond.any():
+            axes.plot(t[beyond], values[beyond], "x", color=_RED, ms=4, label="violation")
+
+
+def _draw_tubes(
+    axes: Axes, t: Array, sample_time: float, predictions: Sequence[Prediction | None], state: int
+) -> None:
+    free_from = -np.inf  # tubes that overlap cannot be told apart
+    for start, prediction in zip(t, predictions):
+        if prediction is not None and start >= free_from:
+            ahead = start + sample_time * np.arange(len(prediction.lower))
+            lower, upper = prediction.lower[:, state], prediction.upper[:, state]
+            axes.fill_between(
+                ahead, lower, upper, color=_GREEN, alpha=0.3, lw=0.5, label="predicted worst case"
+            )
+            free_from = max(ahead[-1] - sample_time / 2, start + (t[-1] - t[0]) / _MOST_TUBES)
+
+
+def _draw_rungs(axes: Axes, t: Array, sources: list[str]) -> None:
+    rungs = [rung for rung in dict.fromkeys([*_RUNGS, *sources]) if rung in sources]
+    for level, rung in enumerate(rungs):
+        when = t[np.array(sources) == rung]
+        axes.plot(when, np.full(len(when), level), "|", ms=9, mew=1.5, c=_RUNGS.get(rung, _GREY))
+    labels = [f"{rung}\n{sources.count(rung) / len(sources):.1%}" for rung in rungs]
+    axes.set_yticks(range(len(rungs)), labels)
+    axes.set_ylim(len(rungs) - 0.4, -0.6)
+    axes.set_title("rung", loc="left", fontsize=10)
+
+
+def _draw_solve_times(axes: Axes, t: Array, seconds: Array, sample_time: float) -> None:
+    axes.plot(t, 1e3 * seconds, ".", ms=3, color=_BLUE)
+    if (seconds > sample_time / 10).any():
+        axes.axhline(1e3 * sample_time, color=_GREY, ls=":", label="sample time")
+    axes.set_ylim(bottom=0)
+    axes.set_title("solve time (ms)", loc="left", fontsize=10)
+
+
+def _caption(figure: Figure, panels: list[Axes], title: str) -> None:
+    figure.suptitle(title, fontsize=12)
+    keys = {
+        label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels())
+    }
+    if keys:
+        place = "outside lower center"
+        figure.legend(keys.values(), keys.keys(), loc=place, ncols=len(keys), frameon=False)

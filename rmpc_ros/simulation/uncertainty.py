@@ -1,0 +1,100 @@
+"""Values of Δ and w that a model admits: random ones, vertices, and the worst for a direction."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.problem import Block, Model
+
+
+@dataclass(frozen=True, eq=False)
+class Realisation:
+    """What the uncertainty and the disturbance do in one step."""
+
+    Delta: Array  # (entries of p, entries of q), block-diagonal
+    w: Array
+
+
+def assemble(model: Model, value: Callable[[Block, slice, slice], Array | float]) -> Array:
+    """Δ from `value(block, p, q)`, which gives δ for a scalar block and a matrix for a full one."""
+    Delta = np.zeros((model.Bp.shape[1], len(model.Cq)))
+    for block, p, q in model.block_slices():
+        part = value(block, p, q)
+        Delta[p, q] = part * np.eye(block.rows) if block.kind == "scalar" else part
+    return Delta
+
+
+def vertex_delta(model: Model, rng: np.random.Generator) -> Array:
+    """A random extreme point: every singular value of every block is one."""
+    return assemble(model, lambda block, p, q: _extreme(block, rng))
+
+
+def random_delta(model: Model, rng: np.random.Generator) -> Array:
+    """A random point whose blocks have norms uniform in [0, 1]."""
+    return assemble(model, lambda block, p, q: rng.uniform() * _extreme(block, rng))
+
+
+def worst_delta(model: Model, gradient: Array, signal: Array) -> Array:
+    """The Δ that maximises gradientᵀ Δ signal."""
+
+    def worst(block: Block, p: slice, q: slice) -> Array | float:
+        if block.kind == "scalar":
+            return 1.0 if gradient[p] @ signal[q] >= 0 else -1.0
+        return np.outer(_direction(gradient[p]), _direction(signal[q]))
+
+    return assemble(model, worst)
+
+
+def worst_effect(model: Model, gradients: Array, signal: Array) -> Array:
+    """max gradientᵀ Δ signal over Δ, for each gradient along the last axis."""
+    total = np.zeros(gradients.shape[:-1])
+    for block, p, q in model.block_slices():
+        if block.kind == "scalar":
+            total += np.abs(gradients[..., p] @ signal[q])
+        else:
+            total += np.linalg.norm(gradients[..., p], axis=-1) * np.linalg.norm(signal[q])
+    return total
+
+
+def vertex_disturbance(model: Model, rng: np.random.Generator) -> Array:
+    return model.bound[0] * rng.choice([-1.0, 1.0], model.Bw.shape[1])
+
+
+def random_disturbance(model: Model, rng: np.random.Generator) -> Array:
+    return model.bound[0] * rng.uniform(-1.0, 1.0, model.Bw.shape[1])
+
+
+def worst_disturbance(model: Model, gradient: Array) -> Array:
+    """The w that maximises gradientᵀ w."""
+    return np.where(gradient >= 0, model.bound[0], -model.bound[0])
+
+
+def is_admissible(model: Model, realisation: Realisation) -> bool:
+    """Whether Δ has the model's structure and norm, and w its bound, up to rounding."""
+    Delta, slack = realisation.Delta, 1 + 1e-9
+    structured = assemble(
+        model, lambda block, p, q: Delta[p, q][0, 0] if block.kind == "scalar" else Delta[p, q]
+    )
+    return bool(
+        np.array_equal(Delta, structured)
+        and (Delta.size == 0 or np.linalg.norm(Delta, 2) <= slack)
+        and (np.abs(realisation.w) <= slack * model.bound[0]).all()
+    )
+
+
+def _extreme(block: Block, rng: np.random.Generator) -> Array | float:
+    if block.kind == "scalar":
+        return 1.0 if rng.uniform() < 0.5 else -1.0
+    U, _, Vt = np.linalg.svd(rng.normal(size=(block.rows, block.columns)), full_matrices=False)
+    return U @ Vt
+
+
+def _direction(vector: Array) -> Array:
+    size = np.abs(vector).max()
+    if size == 0:
+        return np.eye(len(vector))[0]
+    return vector / size / np.linalg.norm(vector / size)

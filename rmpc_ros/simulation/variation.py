@@ -1,0 +1,105 @@
+"""The ways in which a true plant's Δ can move from step to step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.problem import Problem
+from rmpc_ros.problem.errors import quote, suggest
+from rmpc_ros.simulation.extents import state_box
+from rmpc_ros.simulation.uncertainty import assemble, random_delta, vertex_delta, worst_delta
+
+VARIATIONS = ("constant", "random", "jumping", "sine", "pumping")
+Variation = Callable[[int, Array, Array], Array]  # (step, x, u) -> Δ
+
+
+def deltas_of(problem: Problem, values: Mapping[str, float]) -> dict[str, float]:
+    """δ for each named value: a parameter in its own units, or a stated scalar block as δ itself.
+
+    A value outside its range gives |δ| > 1, which is a plant that the model does not cover.
+    """
+    parameters = {parameter.name: parameter for parameter in problem.parameters}
+    blocks = [block.name for block in problem.model.blocks if block.kind == "scalar"]
+    deltas = {}
+    for name, given in values.items():
+        if name not in parameters and name not in blocks:
+            hint = suggest(str(name), blocks)
+            raise ValueError(f"{problem.name} has no uncertain parameter {quote(name)}; {hint}")
+        try:
+            value = float(given)
+        except (TypeError, ValueError):
+            value = np.nan
+        if not np.isfinite(value):
+            raise ValueError(f"parameter {name}: expected a finite number, found {quote(given)}")
+        parameter = parameters.get(name)
+        if parameter is None:
+            deltas[name] = value
+        elif parameter.uncertain:
+            delta = (value - parameter.centre) / parameter.radius
+            inside = parameter.low <= value <= parameter.high
+            deltas[name] = min(1.0, max(-1.0, delta)) if inside else delta
+        elif value != parameter.low:
+            raise ValueError(
+                f"parameter {name} is the constant {parameter.low:g}; "
+                f"give it a range in the problem file to simulate {value:g}"
+            )
+    return deltas
+
+
+def make_variation(
+    problem: Problem, kind: str, parameters: Mapping[str, float], rng: np.random.Generator
+) -> Variation:
+    """Δ as a function of time. The blocks named in `parameters` stay at those values."""
+    model = problem.model
+    held = deltas_of(problem, parameters)
+    free: Variation
+    if kind == "constant":
+        held = deltas_of(problem, problem.simulation.parameters) | held
+        free = lambda step, x, u: assemble(model, lambda block, p, q: 0.0)  # noqa: E731
+    elif kind == "random":
+        free = lambda step, x, u: random_delta(model, rng)  # noqa: E731
+    elif kind == "jumping":
+        free = lambda step, x, u: vertex_delta(model, rng)  # noqa: E731
+    elif kind == "sine":
+        free = _sine(problem, rng)
+    elif kind == "pumping":
+        free = _pumping(problem)
+    else:
+        raise ValueError(f"unknown variation {quote(kind)}; {suggest(str(kind), VARIATIONS)}")
+
+    def variation(step: int, x: Array, u: Array) -> Array:
+        Delta = free(step, x, u)
+        for block, p, q in model.block_slices():
+            if block.name in held:
+                Delta[p, q] = held[block.name] * np.eye(block.rows)
+        return Delta
+
+    return variation
+
+
+def _sine(problem: Problem, rng: np.random.Generator) -> Variation:
+    """Each block sweeps its whole range, with its own phase and a period of 10 to 60 steps."""
+    blocks = problem.model.blocks
+    sizes = [block.rows for block in blocks]
+    amplitude = vertex_delta(problem.model, rng)
+    period = np.repeat(rng.uniform(10, 60, len(blocks)), sizes)[:, None]
+    phase = np.repeat(rng.uniform(0, 1, len(blocks)), sizes)[:, None]
+    return lambda step, x, u: amplitude * np.sin(2 * np.pi * (step / period + phase))
+
+
+def _pumping(problem: Problem) -> Variation:
+    """Feeds energy in: Δ pushes the state away from the centre of its limits.
+
+    On a spring this is parametric resonance, stiff while it relaxes and soft while it is loaded.
+    """
+    model = problem.model
+    centre, width = state_box(problem)
+
+    def pump(step: int, x: Array, u: Array) -> Array:
+        outwards = (model.A @ x + model.B @ u - centre) / width**2
+        return worst_delta(model, outwards @ model.Bp, model.Cq @ x + model.Dqu @ u)
+
+    return pump
