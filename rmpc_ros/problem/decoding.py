@@ -18,6 +18,7 @@ _MARKS = (
 )
 _ODD_SPACES = re.compile("[\u00a0\u2002-\u200a\u202f\u3000]")
 _INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
+_STRAY = re.compile("[\udc80-\udcff]")  # how surrogateescape keeps a byte that is not UTF-8
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
 
 
@@ -41,15 +42,21 @@ def read_text(path: Path) -> tuple[str, bool]:
         if encoding:
             cause = f"damaged {encoding} text at byte {error.start}; save the file again as UTF-8"
             raise ProblemError(cause, source) from None
-        text, guessed = raw.decode("cp1252", errors="replace"), True
+        text, guessed = _STRAY.sub(_as_windows_1252, raw.decode(errors="surrogateescape")), True
 
     text = re.sub("\r{1,2}\n|\r", "\n", text.rstrip("\x1a\x00"))
+    if guessed:  # a comment in another code page may pass for a UTF-8 control or line break
+        text = re.sub("[\x80-\x9f\u2028\u2029]", "\ufffd", text)
     text = _INVISIBLE.sub("", _ODD_SPACES.sub(" ", text))
     if control := _CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
         cause = f"expected YAML text, found the control character {control.group()!r}"
         raise ProblemError(cause, source, line)
     return text, guessed
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return stray.group().encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _marked_encoding(raw: bytes) -> str | None:

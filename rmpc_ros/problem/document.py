@@ -50,7 +50,10 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, source: str) -> Proble
     cause = f"not valid YAML: {error.problem}"
     if error.context and error.context_mark and error.context_mark.line + 1 != line:
         cause += f" ({error.context} that starts on line {error.context_mark.line + 1})"
-    if line and re.match(" *\t", "".join(text.split("\n")[line - 1 : line])):
+    culprit = "".join(text.split("\n")[line - 1 : line]) if line else ""
+    if culprit.startswith("```"):
+        cause = "not valid YAML: remove the Markdown fence, ```"
+    elif re.match(" *\t", culprit):
         cause = "not valid YAML: the line is indented with a tab; expected spaces"
     return ProblemError(cause, source, line)
 

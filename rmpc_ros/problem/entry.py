@@ -97,7 +97,8 @@ class Entry:
 
 
 def _is_plain(name: str) -> bool:
-    return len(name) <= capacity.NAME_CHARACTERS and name.isprintable()
+    unjoined = name.replace("\u200c", "").replace("\u200d", "")  # some scripts need joiners
+    return len(name) <= capacity.NAME_CHARACTERS and unjoined.isprintable()
 
 
 def entry_from_python(data: object, source: str = "", key: str = "") -> Entry:

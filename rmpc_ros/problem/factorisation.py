@@ -6,7 +6,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 
-_ROUNDING = 1e-13
+_ROUNDING = 1e-12
 
 
 def rank_factors(M: Array) -> tuple[Array, Array]:
@@ -24,9 +24,7 @@ def rank_factors(M: Array) -> tuple[Array, Array]:
         i, j = np.unravel_index(np.argmax(np.abs(rest)), rest.shape)
         column, row = rest[:, [j]], rest[[i], :] / rest[i, j]
         L, R = np.hstack([L, column]), np.vstack([R, row])
-        # The terms behind this column and row carry their rounding into the update.
-        inherited = magnitude[:, [j]] * np.abs(row) + np.abs(column / rest[i, j]) * magnitude[[i]]
-        magnitude = magnitude + inherited
+        magnitude += np.abs(column * row)
         rest = rest - column * row
         rest[np.abs(rest) <= _ROUNDING * magnitude] = 0.0
         rest[i, :] = rest[:, j] = 0.0

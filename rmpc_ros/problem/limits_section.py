@@ -144,6 +144,9 @@ class LimitReader:
         meaning: str,
     ) -> tuple[Array, Array]:
         steps = self._horizon + final
+        for key, blank in entry.mapping().items():
+            if key in ("min", "max") and blank.value is None:
+                blank.fail("expected a limit, found nothing; for no limit, leave the key out")
         shape = (self._horizon + 1, len(names))
         lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
         for key, side in (("min", lower), ("max", upper)):

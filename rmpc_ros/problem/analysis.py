@@ -1,0 +1,36 @@
+"""Properties of a plant that explain why a problem has no solution."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rmpc_ros.problem.model import Model
+
+_TOLERANCE = 1e-10
+
+
+def unstabilisable_modes(model: Model) -> NDArray[np.complex128]:
+    """The eigenvalues of the nominal A with |λ| ≥ 1 that no input can move.
+
+    An orthonormal basis of span[B, AB, A²B, …] is grown a vector at a time. A, restricted to its
+    complement, has exactly the uncontrollable modes. Unlike a rank test at each eigenvalue, this
+    is not misled by the inexact eigenvalues of a chain of integrators.
+    """
+    n = len(model.A)
+    shifted = model.A - np.eye(n)  # the same span, and better conditioned under fast sampling
+    basis = np.zeros((n, 0))
+    candidates = list(model.B.T)
+    while candidates and basis.shape[1] < n:
+        candidate = new = candidates.pop(0)
+        for _ in range(2):  # a second pass restores orthogonality
+            new = new - basis @ (basis.T @ new)
+        if np.linalg.norm(new) > _TOLERANCE * np.linalg.norm(candidate):
+            basis = np.column_stack([basis, new / np.linalg.norm(new)])
+            image = shifted @ basis[:, -1]
+            terms = np.abs(shifted) @ np.abs(basis[:, -1])
+            if np.linalg.norm(image) > _TOLERANCE * np.linalg.norm(terms):
+                candidates.append(image)
+    rest = np.linalg.svd(np.eye(n) - basis @ basis.T)[0][:, : n - basis.shape[1]]
+    modes = np.linalg.eigvals(rest.T @ model.A @ rest).astype(complex)
+    return modes[np.abs(modes) >= 1 - _TOLERANCE]
