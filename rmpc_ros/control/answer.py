@@ -1,0 +1,85 @@
+"""What passes between the ladder and the planner, which may live in another process."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.control.step import Margin, Prediction, Source, Step
+from rmpc_ros.lmi.formulation import Formulation
+from rmpc_ros.lmi.optimiser import Checked
+from rmpc_ros.lmi.plan import Plan
+from rmpc_ros.lmi.policy import PolicyMap
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One state to plan from. `number` counts the steps, and ties each answer to its own."""
+
+    number: int
+    x: Array
+    reference: Array  # (N + 1, n)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredPlan:
+    """A certified policy as the ladder runs it: uₖ = vₖ + gainₖ · (ω₀ … ωₖ₋₁), in user's units."""
+
+    v: Array  # (N, m)
+    gain: Array  # (N, m, innovations)
+    theta: Array  # the centre of the terminal set in which it ends
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A step for one request. A certified one comes with its plan."""
+
+    number: int
+    step: Step
+    plan: StoredPlan | None = None
+
+
+class Reporter:
+    """Turns a checked plan into what the user sees."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        self._formulation, s = formulation, formulation.stacked
+        self._policy = PolicyMap(s)
+        self._signals = np.vstack((s.q, *s.x))
+        self._scales = np.array([row.scale for row in s.rows])
+
+    def margin(self, plan: Plan, slack: Array, row: int | None = None) -> Margin | None:
+        """Return the margin of `row`, or else of the limit with the least scaled slack."""
+        s = self._formulation.stacked
+        if not s.limit_rows:
+            return None
+        row = int(slack[: s.limit_rows].argmin()) if row is None else row
+        margin = float((slack[row] - plan.d[s.t]) * self._scales[row])
+        return Margin(s.rows[row].name, s.rows[row].step, margin)
+
+    def inputs(self, plan: Plan) -> Array:
+        """Return the nominal inputs, (N, m), in the user's units."""
+        s = self._formulation.stacked
+        return plan.d[s.v].reshape(s.problem.horizon, -1) * s.stage.scales.u
+
+    def certified(self, number: int, checked: Checked, source: Source, **fields: object) -> Answer:
+        """Return the answer for a plan with β ≤ 1 that no uncontrolled row blocks."""
+        plan, s, count = checked.plan, self._formulation.stacked, len(self._formulation.stacked.q)
+        nominal = self._signals[:, : s.d_columns.stop] @ plan.point
+        D = self._signals[:, s.p_columns] + self._signals[:, s.v_columns] @ (plan.gain @ s.V)
+        states = nominal[count:].reshape(len(s.x), -1)
+        spread = self._formulation.spread(D, nominal[:count]).reshape(states.shape)
+        v = self.inputs(plan)
+        step = Step(
+            v[0].copy(),
+            True,
+            source,
+            policy=self._policy(plan.d[s.v], plan.gain),
+            prediction=Prediction(states, v.copy(), states - spread, states + spread),
+            tightest=self.margin(plan, checked.slack),
+            **fields,  # type: ignore[arg-type]
+        )
+        gain = plan.gain.reshape(*v.shape, plan.gain.shape[1]) * s.stage.scales.u[:, None]
+        return Answer(number, step, StoredPlan(v, gain, plan.d[s.theta]))

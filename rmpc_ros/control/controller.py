@@ -1,0 +1,64 @@
+"""The controller as one object, solving in the caller's process."""
+
+from __future__ import annotations
+
+import time
+from numbers import Real
+
+from numpy.typing import ArrayLike
+
+from rmpc_ros.control.ladder import Ladder
+from rmpc_ros.control.planner import Planner, require_choice
+from rmpc_ros.control.step import METHODS, Step
+from rmpc_ros.offline.table import Table
+from rmpc_ros.problem import Problem
+
+_SOLVER_SHARE = 0.9  # of a deadline; the rest is for the check and the ladder
+
+
+class Controller:
+    """Robust MPC for one problem. Call `step` once for each sample, and apply the input."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        table: Table | None = None,
+        method: str = "ce_rmpc",
+        grouping: str | None = None,
+        solver: str = "builtin",
+        *,
+        safe_input: ArrayLike | None = None,
+    ) -> None:
+        """Prepare everything that a step needs, so that the first is as quick as it can be.
+
+        `grouping` defaults to "adaptive". The method "nl_rmpc" always uses "rows".
+        """
+        require_choice("method", method, METHODS)
+        self.problem, self.method = problem, method
+        self._planner = Planner(problem, table, grouping, solver)
+        self.grouping = "rows" if method == "nl_rmpc" else self._planner.grouping
+        self.terminal = self._planner.terminal
+        self._ladder = Ladder(problem, table, self.terminal, safe_input)
+
+    def step(
+        self, x: ArrayLike, reference: ArrayLike | None = None, deadline: float | None = None
+    ) -> Step:
+        """Return the input for the state x.
+
+        `reference` is a state, or one for each step of the horizon; None keeps the last.
+        `deadline` is in seconds: None takes as long as needed, and 0 solves nothing.
+        """
+        started = time.monotonic()
+        if deadline is not None and not (isinstance(deadline, Real) and deadline >= 0):
+            raise ValueError(f"deadline must be None or at least 0 seconds, not {deadline!r}")
+        request, answer = self._ladder.observe(x, reference), None
+        if deadline != 0:
+            until = None if deadline is None else started + _SOLVER_SHARE * deadline
+            for answer in self._planner.answers(request, self.method, until):  # noqa: B007
+                pass
+        return self._ladder.decide(answer)
+
+    def reset(self) -> None:
+        """Forget the previous plan and the states measured so far. The reference stays."""
+        self._planner.reset()
+        self._ladder.forget()

@@ -1,0 +1,196 @@
+"""The fallback ladder: one input for every state, with or without an answer from a solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.control.answer import Answer, Reporter, Request, StoredPlan
+from rmpc_ros.control.monitor import Monitor
+from rmpc_ros.control.reference import as_trajectory, as_vector
+from rmpc_ros.control.step import Margin, Prediction, Source, Step
+from rmpc_ros.lmi.formulation import Formulation
+from rmpc_ros.lmi.optimiser import Checked
+from rmpc_ros.lmi.stacked import Stacked
+from rmpc_ros.lmi.terminal import TerminalSet
+from rmpc_ros.offline.table import Table, terminal_set_for
+from rmpc_ros.problem import Problem
+
+_UNEXPLAINED = "model violation: the stated uncertainty and disturbance do not explain this state"
+
+
+@dataclass(eq=False)
+class _Running:
+    """The last certified plan, and what has been measured since."""
+
+    plan: StoredPlan
+    first: Step
+    innovations: Array
+    age: int = 0  # the step of the plan that is due
+
+
+class Ladder:
+    """Call `observe` and then `decide`, once for each sample."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        table: Table | None = None,
+        terminal: TerminalSet | None = None,
+        safe_input: ArrayLike | None = None,
+    ) -> None:
+        self.problem, self._table = problem, table
+        self.terminal = terminal_set_for(problem, table, terminal)
+        self._formulation = Formulation(Stacked(problem, self.terminal))
+        self._stage = self._formulation.stacked.stage
+        self._reporter, self._monitor = Reporter(self._formulation), Monitor(self._stage)
+        self.safe_input = self._within_limits(np.zeros(len(problem.inputs)))
+        if safe_input is not None:
+            self.safe_input = as_vector(safe_input, problem.inputs, "safe_input")
+            if (self._within_limits(self.safe_input) != self.safe_input).any():
+                raise ValueError(
+                    f"safe_input {self.safe_input.tolist()} is outside the input limits "
+                    f"{problem.input_min.tolist()} to {problem.input_max.tolist()}"
+                )
+        self._number = 0
+        self._request: Request | None = None
+        self.reset()
+
+    def _within_limits(self, u: Array) -> Array:
+        return np.minimum(np.maximum(u, self.problem.input_min), self.problem.input_max)
+
+    def forget(self) -> None:
+        """Drop the stored plan and the history, as after a gap in the samples."""
+        self._running: _Running | None = None
+        self._last: tuple[Array, Array] | None = None
+        self._unexplained = self._distrusted = False
+
+    def reset(self) -> None:
+        """Forget, and go back to the problem's own reference."""
+        self.forget()
+        self._reference = as_trajectory(self.problem, self.problem.reference)
+
+    def observe(self, x: ArrayLike, reference: ArrayLike | None = None) -> Request:
+        """Take in the next state. A bad state or reference raises ValueError and changes nothing."""
+        state = as_vector(x, self.problem.states, "the state")
+        if reference is not None:
+            self._reference = as_trajectory(self.problem, reference)
+        if self._request is not None:  # the last sample got no input
+            self.forget()
+        self._unexplained = False
+        if self._last is not None:
+            self._follow(*self._last, state)
+        self._number += 1
+        self._request = Request(self._number, state, self._reference)
+        return self._request
+
+    def _follow(self, x: Array, u: Array, following: Array) -> None:
+        """Move the stored plan one step on, or withdraw it."""
+        running, stage, N = self._running, self._stage, self.problem.horizon
+        age = running.age if running is not None and running.age < N else None
+        if not self._monitor.explains(x, u, following, age):
+            self._unexplained = self._distrusted = True
+            self._running = None
+        elif running is not None:
+            if running.age < N - 1:
+                seen = stage.U_inverse @ (following - stage.A @ x - stage.B @ u)
+                running.innovations[running.age] = seen
+            running.age += 1
+
+    def decide(self, answer: Answer | None = None) -> Step:
+        """Return the best rung's step for the state last observed. An older answer is ignored."""
+        request, self._request = self._request, None
+        if request is None:
+            raise RuntimeError("decide() needs a state from observe() first")
+        if answer is not None and answer.number != request.number:
+            answer = None
+        if answer is not None and answer.plan is not None:
+            step = self._adopt(answer)
+        else:
+            step = self._fall_back(request, None if answer is None else answer.step)
+
+        notes = [_UNEXPLAINED if self._unexplained else "", step.detail]
+        if not step.reference_admissible:
+            notes.append("the reference is no admissible equilibrium: going to the nearest one")
+        u = self._within_limits(step.u) if np.isfinite(step.u).all() else self.safe_input
+        self._last = request.x, u
+        detail = "; ".join(filter(None, notes))
+        return replace(step, u=u.copy(), model_violation=self._unexplained, detail=detail)
+
+    def _adopt(self, answer: Answer) -> Step:
+        assert answer.plan is not None
+        innovations = np.zeros((self.problem.horizon - 1, len(self._stage.V)))
+        self._running, self._distrusted = _Running(answer.plan, answer.step, innovations), False
+        return answer.step
+
+    def _fall_back(self, request: Request, refusal: Step | None) -> Step:
+        step = self._previous_plan(request.x) or self._from_table(request) or self._nearest_terminal(request.x)
+        if step is None or not step.certified:
+            self._running = None
+            return refusal or step or Step(
+                self.safe_input, False, Source.BEST_EFFORT, detail="no certified plan: safe input"
+            )
+        return step if refusal is None else replace(step, solve_time=refusal.solve_time)
+
+    def _previous_plan(self, x: Array) -> Step | None:
+        """Run the stored policy, and hand over to the terminal law at its end."""
+        running = self._running
+        if running is None:
+            return None
+        plan, first, age = running.plan, running.first, running.age
+        if age >= len(plan.v):
+            return self._terminal_law(x, plan.theta)
+        assert first.prediction is not None
+        stage, states, inputs = self._stage, [x], plan.v[age:] + plan.gain[age:] @ running.innovations.ravel()
+        for u in inputs:
+            states.append(stage.A @ states[-1] + stage.B @ u)
+        tube = first.prediction.lower[age:], first.prediction.upper[age:]
+        tightest = first.tightest
+        if tightest is not None:
+            tightest = replace(tightest, step=tightest.step - age) if tightest.step >= age else None
+        return Step(
+            inputs[0],
+            True,
+            Source.PREVIOUS_PLAN,
+            prediction=Prediction(np.array(states), inputs, *tube),
+            tightest=tightest,
+            equilibrium=first.equilibrium,
+            reference_admissible=first.reference_admissible,
+        )
+
+    def _from_table(self, request: Request) -> Step | None:
+        """Take a certified cell's law, and check its certificate again at this very state."""
+        plan = self._table and self._table.plan_at(request.x)
+        if not plan or plan.beta > 1:
+            return None
+        verdict = self._formulation.check(plan)
+        if not verdict.covered or self._formulation.blocked_by(verdict.slack - plan.d[-1]) is not None:
+            return None
+        checked = Checked(plan, verdict.slack)
+        return self._adopt(self._reporter.certified(request.number, checked, Source.TABLE))
+
+    def _nearest_terminal(self, x: Array) -> Step | None:
+        """Hold the plant where it is, if it happens to lie in a terminal set."""
+        if self.terminal is None:
+            return None
+        theta = self.terminal.nearest(x)
+        step = self._terminal_law(x, theta)
+        if step is not None and self._distrusted:
+            detail = "not certified until a solve succeeds"
+            return replace(step, certified=False, source=Source.BEST_EFFORT, detail=detail)
+        if step is not None:
+            N, m = self.problem.horizon, len(step.u)
+            self._running = _Running(StoredPlan(np.zeros((N, m)), np.zeros(0), theta), step, np.zeros(0), N)
+        return step
+
+    def _terminal_law(self, x: Array, theta: Array) -> Step | None:
+        terminal = self.terminal
+        if terminal is None:
+            return None
+        slack = terminal.slack(x, theta)
+        if not (slack >= 0).all():
+            return None
+        return Step(terminal.law(x, theta), True, Source.TERMINAL, equilibrium=terminal.Ex @ theta)

@@ -1,0 +1,80 @@
+"""What must hold for every Δ, in the one shape that Lemma 1 takes.
+
+Each condition is  head + H(s e₀ᵀ) ≻ 0,  where the signal s is affine in (1, x₀, d, p).
+
+| kind    | s            | head                               | meaning                    |
+|---------|--------------|------------------------------------|----------------------------|
+| `row`   | slack / 2    | 0                                  | slack > 0                  |
+| `group` | (0, slacks)  | [[2μ, −(Me + μe)ᵀ], [∗, 2M]]       | slacks > 0, by Theorem 3   |
+| `cost`  | (0, z)       | diag(γ², I)                        | ‖z‖² < γ²                  |
+| `ball`  | (0, e)       | (α + t) I                          | ‖e‖ < α + t                |
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.lmi.multipliers import Multipliers
+from rmpc_ros.lmi.stacked import Stacked
+from rmpc_ros.sdp import Terms
+
+Kind = Literal["row", "group", "cost", "ball"]
+
+
+class Condition:
+    """One condition, cut down to the blocks and inputs that can affect it.
+
+    Its matrices have a row for each entry of s and then one for each entry of q.
+    """
+
+    def __init__(self, stacked: Stacked, kind: Kind, signal: Array, relaxed: bool = False) -> None:
+        self.kind, self.relaxed = kind, relaxed
+        blocks = stacked.blocks_behind(signal)
+        head = signal / 2 if kind == "row" else np.vstack((0 * stacked.one, signal))
+        W = np.vstack((head, stacked.q[blocks[stacked.block_of_q]]))
+        self.head, self.size = len(head), len(W)
+        self.multipliers = Multipliers([stacked.blocks[j] for j in np.flatnonzero(blocks)])
+        self.p = np.flatnonzero(blocks[stacked.block_of_p])
+        self.W = np.ascontiguousarray(W[:, : stacked.d_columns.stop])  # on (1, x₀, d)
+        self.Wv_T = np.ascontiguousarray(W[:, stacked.v_columns].T)
+        self.Wp_T = np.ascontiguousarray(W[:, stacked.p_columns][:, self.p].T)
+        self.decisions = np.flatnonzero(W[:, stacked.d_columns].any(axis=0))
+        self.Wd_T = np.ascontiguousarray(W[:, stacked.d_columns][:, self.decisions].T)
+        self.inputs = self.decisions[self.decisions < stacked.v.stop]  # the first of `decisions`
+        self.innovations = stacked.rank * int(stacked.input_step[self.inputs].max(initial=0))
+        self.V = stacked.V[: self.innovations, self.p]
+        self.terms: dict[object, Terms] = {}  # for each form of the LMI, built at its first use
+
+    def closed_loop(self, KV: Array) -> Array:
+        """Return Pᵀ, where P = Wp + Wv K V maps p to (s, q)."""
+        return self.Wp_T + KV[:, self.p].T @ self.Wv_T
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """A condition at one step. Its column is (W (1, x₀, d) + shift) / scale."""
+
+    condition: Condition
+    shift: Array | float = 0.0
+    scale: float = 1.0
+
+    def column(self, point: Array) -> Array:
+        """Return (s, q) at p = 0."""
+        return (self.condition.W @ point + self.shift) / self.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The states centre + spread · ξ with |ξ| ≤ 1: a cell, or a point if there is no spread."""
+
+    centre: Array
+    spread: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @property
+    def freedom(self) -> int:
+        """The length of ξ."""
+        return int(self.spread.shape[1])

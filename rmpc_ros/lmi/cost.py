@@ -1,0 +1,126 @@
+"""The cost as a signal z with cost = ‖z‖², compressed to the part that can vary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.lmi.bounds import Spread
+from rmpc_ros.lmi.conditions import Condition, Instance, Start
+from rmpc_ros.lmi.stacked import Stacked
+from rmpc_ros.lmi.terminal import TerminalCost
+from rmpc_ros.problem.model import Cost
+
+
+def root(M: Array) -> Array:
+    """Return F with FᵀF = M ⪰ 0 and no zero rows."""
+    values, vectors = np.linalg.eigh(M)
+    kept = values > 0
+    return (vectors[:, kept] * np.sqrt(values[kept])).T  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The cost condition at one step: the cost is below offset + unit · γ²."""
+
+    instance: Instance
+    offset: float
+    unit: float
+    tolerance: float  # on γ², tighter when the inputs can change only a small share of the cost
+
+
+class CostSignal:
+    """z = Z (1, x₀, d, p) − Zr · setpoints, where `setpoints` is (r₀ … r_N, u*, θ*)."""
+
+    def __init__(
+        self, stacked: Stacked, cost: Cost, terminal: TerminalCost | None, over_cells: bool = False
+    ) -> None:
+        self._stacked = stacked
+        stage, N = stacked.stage, stacked.problem.horizon
+        (n, m), width = stage.B.shape, len(stacked.one)
+        centres = stacked.theta.stop - stacked.theta.start
+        picks = np.eye(width + (N + 1) * n + m + centres)
+        signals, setpoints = picks[:width], picks[width:]
+        r, u_star, theta_star = np.split(setpoints, [(N + 1) * n, (N + 1) * n + m])
+        x, p = stacked.x @ signals, stacked.p @ signals
+        e, u = x - r.reshape(N + 1, n, -1), stacked.u @ signals - u_star
+
+        extra, final = cost.signal, cost.final_signal
+        parts = [
+            *(root(cost.Q) @ e[:N]),
+            *(root(cost.R) @ u),
+            *(extra.C @ e[:N] + extra.Du @ u + stage.fold(extra.Dp, extra.Dw) @ p[:N]),
+            root(cost.P) @ e[N],
+            final.C @ e[N] + stage.fold(final.Dp, final.Dw) @ p[N],
+        ]
+        if terminal is not None and stacked.terminal is not None:
+            theta = stacked.d[stacked.theta] @ signals
+            parts.append(root(terminal.P) @ (x[N] - stacked.terminal.Ex @ theta))
+            parts.append(root(terminal.T) @ (theta - theta_star))
+        Z, self._Zr = np.split(np.vstack(parts), [width], axis=1)
+        self._Z0 = Z[:, : stacked.d_columns.start]
+
+        # Only the part of z in the range of the varying columns enters the LMI.
+        varying = Z[:, 1 if over_cells else stacked.d_columns.start :]
+        norms = np.linalg.norm(varying, axis=0)
+        self._basis = np.zeros((len(Z), 0))
+        if norms.any():
+            U, singular, _ = np.linalg.svd(varying[:, norms > 0] / norms[norms > 0], False)
+            self._basis = U[:, singular > 1e-13]
+        size = np.linalg.norm(Z[:, stacked.p_columns]) or np.linalg.norm(varying)
+        self._size = float(size) or 1.0
+        self.condition = c = Condition(stacked, "cost", self._basis.T @ Z / self._size)
+        self._spread = Spread([stacked.blocks[j] for j in np.unique(stacked.block_of_p[c.p])])
+        self._authority = float(np.linalg.norm(c.Wv_T[:, : c.head])) or 1.0
+        self._least_squares = np.linalg.pinv(c.Wd_T[:, : c.head].T, rcond=1e-9)
+
+    def distance(self, setpoints: Array, others: Array) -> float:
+        """Return the most by which √cost can differ between two sets of setpoints."""
+        return float(np.linalg.norm(self._Zr @ (setpoints - others)))
+
+    def unconstrained(self, x0: Array, setpoints: Array) -> Array:
+        """Return the decision that minimises the nominal cost when no limit applies."""
+        z = self._basis.T @ (self._Z0 @ np.r_[1.0, x0] + self._Zr @ setpoints) / self._size
+        d = np.zeros(self._stacked.decisions)
+        d[self.condition.decisions] = -self._least_squares[:, 1:] @ z
+        return d
+
+    def first_gains(self) -> list[Array]:
+        """Return gains to start from: the terminal law's, the best with no limits, and zero."""
+        s = self._stacked
+        gains = [self._best_nominal_gain(), np.zeros(s.causal.shape)]
+        return gains if s.terminal is None else [s.gain_of_law(s.terminal.K), *gains]
+
+    def _best_nominal_gain(self) -> Array:
+        """Return the causal gain that minimises the cost of each innovation, with no limits."""
+        s, c = self._stacked, self.condition
+        gain = np.zeros(s.causal.shape)
+        effect = np.zeros((c.head, s.V.shape[1]))
+        effect[:, c.p] = c.Wp_T[:, : c.head].T
+        effect = effect @ np.linalg.pinv(s.V) if s.V.size else effect[:, :0]
+        for j in range(effect.shape[1]):
+            later = s.causal[:, j]
+            gain[later, j] = -np.linalg.lstsq(c.Wv_T[later, : c.head].T, effect[:, j], rcond=1e-6)[0]
+        return gain
+
+    def objective(self, start: Start, setpoints: Array, guess: Array, gain: Array) -> Objective:
+        """Return the cost condition, scaled so that γ² is about one at the decision `guess`."""
+        c, point = self.condition, np.concatenate(((1.0,), start.centre, guess))
+        shift = self._Zr @ setpoints
+        z = self._Z0 @ point[: self._Z0.shape[1]] + shift
+        fixed = z - self._basis @ (z @ self._basis)
+        placed = np.zeros(c.size)
+        placed[1 : c.head] = shift @ self._basis / self._size
+
+        column = c.W @ point + placed
+        P = c.closed_loop(gain @ self._stacked.V).T
+        spread = self._spread(np.concatenate((P[c.head :], P[: c.head])), column[c.head :])
+        worst = np.abs(column[: c.head]) + spread
+        if start.freedom:
+            worst += np.abs(c.W[: c.head, self._stacked.x0_columns] @ start.spread).sum(axis=1)
+        scale = float(np.sqrt(worst @ worst) + 1e-4 * self._authority)
+        tolerance = 1e-4 * min(1.0, max(self._authority / scale, 1e-5))
+        unit = (scale * self._size) ** 2
+        return Objective(Instance(c, placed, scale), float(fixed @ fixed), unit, tolerance)

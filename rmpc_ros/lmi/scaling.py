@@ -1,0 +1,67 @@
+"""Typical sizes of the signals, by which every LMI is brought to order one.
+
+They depend on the plant and its limits alone, so a table's certificates outlive a change of
+reference or weight.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.problem.model import Limits, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """A positive typical size for each state and input."""
+
+    x: Array
+    u: Array
+
+    def of_rows(self, limits: Limits) -> Array:
+        """Return (steps, rows): the half-width of a two-sided limit, else the row's own size."""
+        size = np.abs(limits.C) @ self.x + np.abs(limits.Du) @ self.u
+        half = (limits.upper - limits.lower) / 2
+        return np.where(np.isfinite(half) & (half > 0), half, np.where(size > 0, size, 1.0))
+
+
+def _from_limits(limits: Limits) -> tuple[Array, Array]:
+    """Return the sizes of (x, u) that two-sided and one-sided limits on single entries give."""
+    rows = np.hstack((limits.C, limits.Du))
+    two_sided, one_sided = np.full(rows.shape[1], np.inf), np.zeros(rows.shape[1])
+    for row, lower, upper in zip(rows, limits.lower.T, limits.upper.T, strict=True):
+        if np.count_nonzero(row) == 1:
+            (i,) = np.flatnonzero(row)
+            half = ((upper - lower) / 2).min() / abs(row[i])
+            two_sided[i] = min(two_sided[i], half if half > 0 else np.inf)
+            sides = np.abs(np.concatenate((lower, upper))) / abs(row[i])
+            one_sided[i] = max(one_sided[i], sides[np.isfinite(sides)].max(initial=0))
+    return two_sided, one_sided
+
+
+def scales_of(problem: Problem) -> Scales:
+    """Take each size from its limits, or else from how far the plant moves in one horizon."""
+    model, n = problem.model, len(problem.states)
+    two_sided, one_sided = _from_limits(problem.limits)
+    limited = np.where(np.isfinite(two_sided), two_sided, one_sided)
+
+    # The summed size of the response to a unit input, and to the disturbance.
+    response, drift, power = np.zeros(model.B.shape), np.zeros(n), np.eye(n)
+    for _ in range(max(problem.horizon, n)):
+        response += np.abs(power @ model.B)
+        drift += np.abs(power @ model.Bw) @ model.bound.max(axis=0, initial=0)
+        power = model.A @ power
+        power /= max(1.0, np.abs(np.linalg.eigvals(power)).max())
+
+    known = limited[:n] > 0
+    authority = (response[known] / limited[:n][known, None]).max(axis=0, initial=0)
+    u = np.where(limited[n:] > 0, limited[n:], 1 / np.where(authority > 0, authority, 1.0))
+    reach = response @ u + drift
+    # A limit that the plant is very far from reaching, such as 1e9 for "none", is no typical size.
+    x = np.where(known, limited[:n], reach)
+    x = np.where(reach > 0, np.clip(x, np.where(np.isfinite(two_sided[:n]), 0, reach / 10), 1e3 * reach), x)
+    u = np.minimum(u, 1e3 / np.where(authority > 0, authority, 1e-300))
+    return Scales(np.where(x > 0, x, 1.0), u)

@@ -1,0 +1,111 @@
+"""Algorithm 1 over a region: which cells to examine, under a budget, on all cores."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import pickle
+from functools import lru_cache
+
+import numpy as np
+
+from rmpc_ros import sdp
+from rmpc_ros.lmi.stage import Stage
+from rmpc_ros.offline.cells import Box, CellSolver, Examined
+from rmpc_ros.offline.table import Table, fingerprint, terminal_set_for
+from rmpc_ros.offline.terminal_cost import compute_terminal_cost
+from rmpc_ros.problem import Problem, ProblemError, TableSpec
+
+DEFAULT_BUDGET = 400
+_WAVE = 16  # cells cut at once; fixed, so that the table does not depend on the number of cores
+_DEEPEST = 8  # halvings of one axis
+
+
+def _region(problem: Problem) -> TableSpec:
+    """Return the file's region, or else the box of the state limits."""
+    if problem.table is not None:
+        return problem.table
+    limits, edges = problem.limits, []
+    for state in problem.states:
+        row = limits.names.index(state) if state in limits.names else None
+        sides = np.array([-np.inf, np.inf] if row is None else [limits.lower[0, row], limits.upper[0, row]])
+        if not np.isfinite(sides).all():
+            cause = f"give a region or edges, since {state!r} has no limit on both sides"
+            raise ProblemError(cause, problem.source, key="table")
+        edges.append(sides)
+    return TableSpec(np.eye(len(edges)), problem.states, tuple(edges), subdivide=True)
+
+
+@lru_cache(maxsize=1)
+def _solver(arguments: bytes) -> CellSolver:
+    """Build the solver once in each process. The bytes come from `build_table`, not from a file."""
+    return CellSolver(*pickle.loads(arguments))
+
+
+def _examine(arguments: bytes, box: Box) -> Examined:
+    with sdp.one_thread():
+        return _solver(arguments)(box)
+
+
+def _promise(examined: Examined, region: Box) -> float:
+    """Rate an uncertified cell by the volume that cutting it is soon likely to certify."""
+    cell = examined.cell
+    share = (cell.upper - cell.lower) / (region.upper - region.lower)
+    if cell.certified or share[examined.blame.argmax()] <= 0.5**_DEEPEST:
+        return -np.inf
+    # β grows about linearly with a cell's size, which tells how far it must shrink.
+    shrink = max(1 - examined.centre_beta, 0.02) / max(cell.beta - examined.centre_beta, 0.02)
+    excess = 4 * max(examined.centre_beta - 1, 0) / max(cell.beta - examined.centre_beta, 0.02)
+    return float(np.log(share).sum() + len(share) * (np.log(min(shrink, 1)) - excess))
+
+
+def _halves(examined: Examined) -> list[Box]:
+    cell, axis = examined.cell, examined.blame.argmax()
+    lower, upper = cell.lower.copy(), cell.upper.copy()
+    lower[axis] = upper[axis] = (cell.lower[axis] + cell.upper[axis]) / 2
+    return [Box(cell.lower, upper, cell.gain), Box(lower, cell.upper, cell.gain)]
+
+
+def build_table(
+    problem: Problem, *, budget: int | None = None, jobs: int | None = None, progress: bool = False
+) -> Table:
+    """Examine the user's cells, or cut the region until `budget` cells have been examined.
+
+    `jobs` is the number of processes, by default one for each core.
+    """
+    from joblib import Parallel, delayed
+    from tqdm import tqdm
+
+    for name, value in (("budget", budget), ("jobs", jobs)):
+        if value is not None and not (isinstance(value, int) and value >= 1):
+            raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    spec = _region(problem)
+    given = math.prod(len(edges) - 1 for edges in spec.edges)
+    if budget is not None and given > budget:
+        cause = f"its {given} cells are more than the budget of {budget}"
+        raise ProblemError(cause, problem.source, key="table.edges")
+    budget = (budget or max(DEFAULT_BUDGET, given)) if spec.subdivide else given
+    spans = itertools.product(*(itertools.pairwise(edges) for edges in spec.edges))
+    boxes = [Box(*np.array(span, dtype=np.float64).T) for span in spans]
+    region = Box(boxes[0].lower, boxes[-1].upper)
+
+    sdp.warm_up()  # once, and not in every worker at the same time
+    terminal = terminal_set_for(problem, None)
+    cost = terminal and compute_terminal_cost(Stage(problem), terminal, problem.cost)
+    arguments = pickle.dumps((problem, spec.axes, terminal, cost))
+    leaves: list[Examined] = []
+    with (
+        tqdm(total=budget, unit="cell", disable=not progress, leave=False) as bar,
+        Parallel(jobs or -1, return_as="generator") as parallel,
+    ):
+        while boxes:
+            for examined in parallel(delayed(_examine)(arguments, box) for box in boxes):
+                leaves.append(examined)
+                bar.update()
+            budget -= len(boxes)
+            leaves.sort(key=lambda leaf: _promise(leaf, region))
+            boxes, most = [], min(budget // 2, _WAVE, 1 + len(leaves) // 3)
+            while leaves and len(boxes) < 2 * most and _promise(leaves[-1], region) > -np.inf:
+                boxes += _halves(leaves.pop())
+    cells = tuple(sorted((leaf.cell for leaf in leaves), key=lambda cell: tuple(cell.lower)))
+    return Table(fingerprint(problem), spec.axes, spec.names, cells, terminal, cost and cost.P)

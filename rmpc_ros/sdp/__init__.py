@@ -1,0 +1,61 @@
+"""Semidefinite programs, with no control theory."""
+
+from __future__ import annotations
+
+import functools
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+from threadpoolctl import ThreadpoolController
+
+from rmpc_ros.sdp import builtin, reference
+from rmpc_ros.sdp.builtin import warm_up
+from rmpc_ros.sdp.check import is_positive_definite
+from rmpc_ros.sdp.program import LMI, Program, Solution, Status, TermList, Terms
+
+__all__ = [
+    "LMI",
+    "Program",
+    "Solution",
+    "Solver",
+    "Status",
+    "TermList",
+    "Terms",
+    "get_solver",
+    "is_positive_definite",
+    "one_thread",
+    "warm_up",
+]
+
+
+class Solver(Protocol):
+    """A back end."""
+
+    def __call__(
+        self,
+        program: Program,
+        until: float | None = ...,
+        target: float = ...,
+        tolerance: float = ...,
+    ) -> Solution: ...
+
+
+def get_solver(name: str) -> Solver:
+    """Return the back end "builtin" or "clarabel", with all that it needs loaded."""
+    if name == "builtin":
+        warm_up()
+        return builtin.solve
+    if name == "clarabel":
+        reference.require_cvxpy()
+        return reference.solve
+    raise ValueError(f"solver must be 'builtin' or 'clarabel', not {name!r}")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Pin BLAS to one thread inside a `with`: on matrices this small, more only add jitter."""
+    return _thread_pools().limit(limits=1)  # type: ignore[no-any-return]
