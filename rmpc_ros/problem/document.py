@@ -155,8 +155,8 @@ class _Composer:
         merged = pairs.pop("<<", None)
         if merged is not None:
             for base in merged.value if isinstance(merged.value, list) else [merged]:
-                inherited = replace(base, key=key).mapping()
-                pairs = {**inherited, **pairs}
+                for name, inherited in replace(base, key=key).mapping().items():
+                    pairs.setdefault(name, inherited)
         return pairs
 
 
