@@ -7,7 +7,6 @@ import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import matplotlib
 import numpy as np
@@ -16,11 +15,9 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.control.step import Prediction
 from rmpc_ros.problem import Problem
 from rmpc_ros.simulation.files import write_atomically
-
-if TYPE_CHECKING:
-    from rmpc_ros.control.step import Prediction
 
 FORMATS = ("png", "pdf", "svg")
 _BLUE, _GREEN, _AMBER, _RED, _GREY = "#0072B2", "#009E73", "#E69F00", "#D55E00", "#444444"
@@ -185,5 +182,4 @@ def _caption(figure: Figure, panels: list[Axes], title: str) -> None:
         label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels())
     }
     if keys:
-        place = "outside lower center"
-        figure.legend(keys.values(), keys.keys(), loc=place, ncols=len(keys), frameon=False)
+        figure.legend(handles=keys.values(), loc="outside lower center", ncols=len(keys))

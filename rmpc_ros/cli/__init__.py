@@ -1,0 +1,5 @@
+"""The `rmpc` command."""
+
+from rmpc_ros.cli.command import main
+
+__all__ = ["main"]

@@ -1,0 +1,71 @@
+"""Parses the command line, runs a subcommand, and turns its errors into one line."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
+from typing import NoReturn
+
+from rmpc_ros.cli import check, examples, simulate, table, verify
+
+_COMMANDS = (check, table, simulate, verify, examples)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `rmpc`. Returns 0, or 1 for an adverse finding, 2 for bad input, 130 if interrupted."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    if "--ros-args" in words:
+        del words[words.index("--ros-args") :]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names need not fit the locale
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _report(f"warning: {message}")
+            arguments = _parser().parse_args(words)
+            status = int(arguments.run(arguments))
+        sys.stdout.flush()
+        return status
+    except SystemExit as done:  # --help
+        return int(done.code or 0)
+    except KeyboardInterrupt:
+        _report("interrupted")
+        return 130
+    except BrokenPipeError:  # the reader has left, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        _report(
+            f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"
+        )
+    except MemoryError:
+        _report("error: out of memory; try a shorter horizon, fewer steps or fewer --jobs")
+    except BrokenExecutor:
+        _report("error: a worker process died; if memory ran out, try fewer --jobs")
+    except (ValueError, ImportError) as error:
+        _report(f"error: {error}")
+    return 2
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="rmpc", description="Robust model predictive control of a problem file.")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in _COMMANDS:
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _report(message: str) -> None:
+    print("rmpc:", " ".join(message.splitlines()), file=sys.stderr)

@@ -1,0 +1,161 @@
+"""`rmpc simulate`: runs the closed loop against a true plant, or repeats a counterexample."""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import warnings
+from collections import Counter
+
+import numpy as np
+from tqdm import tqdm
+
+from rmpc_ros.cli import options, report
+from rmpc_ros.cli.paths import check_outputs, find_problem
+from rmpc_ros.cli.report import count, show
+from rmpc_ros.problem import load_problem
+from rmpc_ros.simulation import DISTURBANCES, VARIATIONS, Plant
+from rmpc_ros.simulation.loop import run_loop
+from rmpc_ros.simulation.plant import named_vector
+from rmpc_ros.simulation.recording import load_recording
+from rmpc_ros.simulation.run import Run, Tick
+from rmpc_ros.simulation.uncertainty import is_admissible
+
+SUMMARY = "run the closed loop, or replay a counterexample"
+_SCENARIO = (
+    "steps",
+    "set",
+    "variation",
+    "disturbance",
+    "seed",
+    "initial_state",
+    "reference",
+    "deadline",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", nargs="?", help=options.FILE_HELP)
+    parser.add_argument("--csv", metavar="OUT", help="save one row for each step")
+    parser.add_argument("--plot", metavar="OUT", help="save a picture: .png, .pdf or .svg")
+    parser.add_argument("--replay", metavar="JSON", help="repeat a counterexample of rmpc verify")
+    add = parser.add_argument_group("scenario").add_argument
+    add("--steps", type=options.whole(1), metavar="N", help="default: 200")
+    add(
+        "--set",
+        type=options.assignment,
+        action="append",
+        metavar="NAME=VALUE",
+        help="hold an uncertain parameter of the true plant at a value; may be repeated",
+    )
+    add("--variation", choices=VARIATIONS, help="how the other parameters move (default: constant)")
+    add("--disturbance", choices=DISTURBANCES, help="default: random")
+    add("--seed", type=options.whole(0, 2**63), metavar="N", help="default: 0")
+    add("--initial-state", type=options.numbers, metavar="X1,X2,...", help="default: the file's")
+    add("--reference", type=options.numbers, metavar="R1,R2,...", help="default: the file's")
+    add("--deadline", type=options.seconds, metavar="SECONDS", help="for each step after the first")
+    options.add_controller_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.plot is not None:
+        from rmpc_ros.simulation.plots import plot_format  # matplotlib is slow to import
+
+        plot_format(arguments.plot)
+    result = _replay(arguments) if arguments.replay is not None else _simulate(arguments)
+    _summarise(result)
+    if not all(is_admissible(result.problem.model, each) for each in result.realisations):
+        warnings.warn("the true plant is outside the stated uncertainty", stacklevel=1)
+    if arguments.csv:
+        result.write_csv(arguments.csv)
+        show("saved", arguments.csv)
+    if arguments.plot:
+        _plot(result, arguments.plot)
+        show("saved", arguments.plot)
+    return int(arguments.replay is not None and result.failed)
+
+
+def _simulate(arguments: argparse.Namespace) -> Run:
+    if arguments.file is None:
+        raise ValueError("expected a problem FILE, or --replay (see rmpc simulate --help)")
+    problem = load_problem(find_problem(arguments.file))
+    settings = options.controller_settings(arguments)
+    check_outputs([arguments.csv, arguments.plot], [problem.source, settings.table])
+    plant = Plant(
+        problem,
+        parameters=dict(arguments.set or []),
+        variation=arguments.variation or "constant",
+        disturbance=arguments.disturbance or "random",
+        seed=arguments.seed or 0,
+        initial_state=arguments.initial_state,
+    )
+    reference = problem.reference
+    if arguments.reference is not None:
+        reference = named_vector(arguments.reference, problem.states, "reference")
+    controller = settings.build(problem)
+    steps = arguments.steps or 200
+    later = itertools.repeat(Tick(reference, arguments.deadline), steps - 1)
+    ticks = itertools.chain([Tick(reference)], later)
+    with tqdm(ticks, total=steps, unit="step", disable=None, leave=False) as bar:
+        return run_loop(controller, plant, bar)
+
+
+def _replay(arguments: argparse.Namespace) -> Run:
+    for key in _SCENARIO:
+        if getattr(arguments, key) is not None:
+            raise ValueError(f"--{key.replace('_', '-')} cannot change what --replay repeats")
+    recording = load_recording(arguments.replay)
+    if arguments.file is None and not recording.problem_file:
+        raise ValueError(f"{arguments.replay}: names no problem file; give one as FILE")
+    problem = load_problem(find_problem(arguments.file or recording.problem_file))
+    if cause := recording.mismatch(problem):
+        raise ValueError(f"{arguments.replay}: {cause}")
+    settings = options.controller_settings(arguments, recording.settings)
+    inputs = [problem.source, settings.table, arguments.replay]
+    check_outputs([arguments.csv, arguments.plot], inputs)
+
+    result = recording.replay(problem, settings)
+    steps = len(result.steps)
+    tolerance = 1e-6 * np.abs(recording.inputs).max(axis=0)
+    differs = (np.abs(result.inputs - recording.inputs[:steps]) > tolerance).any(axis=1)
+    show("replay", recording.description)
+    show("inputs", f"differ from step {np.argmax(differs)} on" if differs.any() else "as recorded")
+    return result
+
+
+def _summarise(result: Run) -> None:
+    problem, steps = result.problem, result.steps
+    show("problem", f"{problem.name}, {count(len(steps), 'step')}")
+    show("rungs", report.rung_shares(Counter(str(step.source) for step in steps)))
+    show("certified", f"{result.certified.sum():,} of {count(len(steps), 'step')}")
+    if surprises := sum(step.model_violation for step in steps):
+        show("model", f"cannot explain {count(surprises, 'transition')}")
+    show("cost", f"J = {result.cost:.6g}")
+    show("final state", report.vector(result.states[-1]) + (" DIVERGED" if result.diverged else ""))
+    if not steps[-1].reference_admissible and steps[-1].equilibrium is not None:
+        show("reference", f"not admissible; heading for {report.vector(steps[-1].equilibrium)}")
+    show("solve time", report.timing(result.solve_times, problem.sample_time))
+    rows = [(m.limit, f"{m.margin:.4g}", m.step) for m in result.margins()]
+    report.show_table(("limit", "worst margin", "step"), rows)
+    if violations := result.violations():
+        first = report.breach(violations[0])
+        show("limits", f"VIOLATED in {count(len(violations), 'step')}; first, {first}")
+    else:
+        show("limits", "all held")
+
+
+def _plot(result: Run, path: str) -> None:
+    from rmpc_ros.simulation.plots import plot_run
+
+    plot_run(
+        result.problem,
+        path,
+        times=result.times,
+        states=result.states,
+        inputs=result.inputs,
+        sources=[str(step.source) for step in result.steps],
+        solve_times=result.solve_times,
+        references=result.references,
+        predictions=[step.prediction for step in result.steps],
+        limit_values=result.limit_values,
+    )

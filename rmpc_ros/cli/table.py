@@ -1,0 +1,37 @@
+"""`rmpc table`: builds a problem's look-up table."""
+
+from __future__ import annotations
+
+import argparse
+
+from rmpc_ros.cli import options
+from rmpc_ros.cli.paths import check_outputs, find_problem
+from rmpc_ros.cli.report import count, show
+from rmpc_ros.offline import build_table
+from rmpc_ros.problem import load_problem
+
+SUMMARY = "build the look-up table, and report how much of its region is certified"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help=options.FILE_HELP)
+    parser.add_argument("-o", "--output", metavar="OUT", required=True, help="the table file")
+    parser.add_argument(
+        "--budget", type=options.whole(1), metavar="N", help="most cells to examine"
+    )
+    options.add_jobs_option(parser)
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    problem = load_problem(find_problem(arguments.file))
+    check_outputs([arguments.output], [problem.source])
+    table = build_table(
+        problem, budget=arguments.budget, jobs=arguments.jobs, progress=not arguments.quiet
+    )
+    table.save(arguments.output)
+    certified = sum(cell.certified for cell in table.cells)
+    show("cells", f"{certified:,} certified, {count(len(table.cells) - certified, 'hint')}")
+    show("certified", f"{table.certified_share:.1%} of the region")
+    show("saved", arguments.output)
+    return 0

@@ -1,0 +1,87 @@
+"""`rmpc verify`: attacks the closed loop and saves a counterexample."""
+
+from __future__ import annotations
+
+import argparse
+import shlex
+from pathlib import Path
+
+from rmpc_ros.cli import options, report
+from rmpc_ros.cli.paths import check_outputs, find_problem
+from rmpc_ros.cli.report import count, show
+from rmpc_ros.problem import load_problem
+from rmpc_ros.simulation.verification import EPISODES, STEPS, Outcome, verify
+
+SUMMARY = "attack the closed loop with worst-case uncertainty and missed solves"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add, positive = parser.add_argument, options.whole(1)
+    add("file", metavar="FILE", help=options.FILE_HELP)
+    add("--episodes", type=positive, default=EPISODES, metavar="N", help="default: %(default)s")
+    add("--steps", type=positive, default=STEPS, metavar="N", help="in each (default: %(default)s)")
+    add("--seed", type=options.whole(0, 2**63), default=0, metavar="N", help="default: 0")
+    add(
+        "-o",
+        "--counterexample",
+        metavar="OUT",
+        help="where to save one (default: NAME.counterexample.json, after FILE, in this folder)",
+    )
+    options.add_jobs_option(parser)
+    add("-q", "--quiet", action="store_true", help="show no progress bar")
+    options.add_controller_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    problem = load_problem(find_problem(arguments.file))
+    settings = options.controller_settings(arguments)
+    inputs = [problem.source, settings.table]
+    check_outputs([arguments.counterexample], inputs)
+    verdict = verify(
+        problem,
+        settings,
+        episodes=arguments.episodes,
+        steps=arguments.steps,
+        seed=arguments.seed,
+        jobs=arguments.jobs,
+        progress=not arguments.quiet,
+    )
+    show("problem", f"{problem.name}, terminal: {problem.terminal}")
+    show(
+        "attacks",
+        f"{count(arguments.episodes, 'episode')}, {count(verdict.steps, 'step')}, "
+        f"{count(verdict.missed, 'missed solve')}",
+    )
+    show("rungs", report.rung_shares(verdict.sources))
+    show("uncertified", count(verdict.uncertified, "step"))
+    show("violations", f"in {count(verdict.violations, 'episode')}")
+    report.show_table(
+        ("limit", "worst margin", "episode", "step", "adversary"),
+        [
+            (margin.limit, f"{margin.margin:.4g}", episode.index, margin.step, episode.adversary)
+            for margin, episode in verdict.margins.values()
+        ],
+    )
+    found = verdict.counterexample
+    if found is None or found.recording is None:
+        show("PASSED", "no attack broke a limit")
+        if problem.terminal != "invariant":
+            show("", "this is no proof; 'terminal: invariant' gives one")
+        return 0
+
+    show("FAILED", _finding(found))
+    show(f"episode {found.episode.index}", found.episode.describe())
+    path = arguments.counterexample or f"{Path(problem.source).stem}.counterexample.json"
+    check_outputs([path], inputs)
+    found.recording.save(path)
+    show("to repeat it", shlex.join(["rmpc", "simulate", f"--replay={path}"]))
+    return 1
+
+
+def _finding(outcome: Outcome) -> str:
+    parts = [] if outcome.start_certified else ["the start state is not certified"]
+    if outcome.violation is not None:
+        parts.append(report.breach(outcome.violation))
+    if outcome.diverged:
+        parts.append("the state diverges")
+    return "; ".join(parts) or f"the certificate is lost in {count(outcome.uncertified, 'step')}"

@@ -1,0 +1,168 @@
+"""The `rmpc` command, as a user types it."""
+
+import csv
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rmpc_ros.cli import main
+from rmpc_ros.examples import example_names, example_path
+
+TANK = """\
+format: 1
+sample_time: 1
+horizon: 2
+states: [level]
+inputs: [flow]
+parameters: {a: [1.1, 1.3]}
+model: {A: a, B: 1, disturbance: {Bw: 1, bound: 0.05}}
+constraints: {state: {min: -2, max: 2}, input: {min: -1, max: 1}}
+cost: {Q: 1, R: 1}
+terminal: invariant
+table: {region: {min: -1, max: 1}}
+simulation: {initial_state: 1}
+"""
+
+
+@pytest.fixture
+def rmpc(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("tank.yaml").write_text(TANK)
+
+    def run(line):
+        status = main(shlex.split(line))
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_check_explains_a_sound_problem(rmpc):
+    status, out, _ = rmpc("check tank.yaml --ros-args -r __ns:=/robot")
+    assert status == 0
+    for fact in ("a in [1.1, 1.3], rank 1", "invariant set was found", "[1] is certified", " ms"):
+        assert fact in out
+
+
+def test_check_names_the_limit_that_blocks_the_start(rmpc):
+    Path("tank.yaml").write_text(TANK.replace("initial_state: 1", "initial_state: 3"))
+    status, out, _ = rmpc("check tank.yaml")
+    assert status == 1 and "NOT certified" in out and "level.max" in out
+
+
+def test_check_says_when_there_is_no_terminal_set(rmpc):
+    Path("tank.yaml").write_text(TANK.replace("B: 1", "B: 0"))
+    status, out, _ = rmpc("check tank.yaml")
+    assert status == 1 and "NOT stabilisable" in out and "FAILED" in out
+
+
+def test_simulate_runs_the_chosen_plant_and_saves_its_files(rmpc):
+    status, out, err = rmpc(
+        "simulate tank.yaml --steps 4 --set a=1.25 --disturbance none --initial-state=-0.5 "
+        "--reference 0.25 --method fixed_gain --csv 'my run.csv' --plot run.png"
+    )
+    assert (status, err) == (0, "") and "all held" in out and "fixed_gain" in out
+    rows = list(csv.DictReader(Path("my run.csv").read_text().splitlines()))
+    assert len(rows) == 4 and rows[3]["reference.level"] == "0.25"
+    assert float(rows[1]["state.level"]) == pytest.approx(-0.625 + float(rows[0]["input.flow"]))
+    assert Path("run.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulate_warns_of_a_plant_outside_the_model(rmpc):
+    _, out, err = rmpc("simulate tank.yaml --steps 3 --set a=4")
+    assert "VIOLATED" in out and "outside the stated uncertainty" in err
+
+
+def test_a_table_is_built_used_and_refused_for_another_plant(rmpc):
+    status, out, _ = rmpc("table tank.yaml -o tank.npz --budget 4 -j 1 -q")
+    assert status == 0 and "100.0% of the region" in out
+    assert rmpc("simulate tank.yaml --table tank.npz --steps 2")[0] == 0
+    Path("tank.yaml").write_text(TANK.replace("1.3", "1.35"))
+    status, _, err = rmpc("simulate tank.yaml --table tank.npz")
+    assert status == 2 and "tank.npz" in err
+
+
+def test_verify_passes_a_guaranteed_controller_and_writes_nothing(rmpc):
+    status, out, _ = rmpc("verify tank.yaml --episodes 4 --steps 8 -j 1 -q")
+    assert status == 0 and "PASSED" in out and "level.max" in out
+    assert os.listdir() == ["tank.yaml"]
+
+
+def test_verify_prints_a_command_that_repeats_its_counterexample(rmpc):
+    weak = TANK.replace("invariant", "none").replace(
+        "min: -1, max: 1}}\nc", "min: -.1, max: .1}}\nc"
+    )
+    Path("it's $weak.yaml").write_text(weak)
+    status, out, _ = rmpc('verify "it\'s $weak.yaml" --episodes 1 --steps 12 -q')
+    facts = {line[:14].strip(): line[14:] for line in out.splitlines()}
+    assert status == 1 and facts["FAILED"].startswith("level.max is exceeded")
+
+    status, out, _ = rmpc(facts["to repeat it"].removeprefix("rmpc "))
+    assert status == 1 and "as recorded" in out and facts["FAILED"] in out
+    status, _, err = rmpc(facts["to repeat it"].removeprefix("rmpc ") + " mass_spring")
+    assert status == 2 and "initial_state: expected the shape (4,)" in err
+
+
+def test_examples_are_listed_used_by_name_and_copied_once(rmpc):
+    assert [line.split()[0] for line in rmpc("examples")[1].splitlines()] == example_names()
+    assert "k in [0.5, 10]" in rmpc("check mass_spring --no-solve")[1]
+    assert rmpc("examples antenna")[0] == 0
+    assert Path("antenna.yaml").read_bytes() == example_path("antenna").read_bytes()
+    Path("antenna.yaml").write_text(TANK)
+    assert rmpc("examples antenna")[0] == 2
+    assert "level" in rmpc("check antenna.yaml --no-solve")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "COMMAND"),
+        ("check absent.yaml", "absent.yaml: no such file"),
+        ("check .", "found a folder"),
+        ("check tank.yaml --table absent.npz", "absent.npz"),
+        ("check tank.yaml --method mpc", "--method"),
+        ("simulate", "expected a problem FILE"),
+        ("simulate tank.yaml --steps 0", "--steps: expected a whole number"),
+        ("simulate tank.yaml --set a", "NAME=VALUE"),
+        ("simulate tank.yaml --set a=1,2", "like 0.5"),
+        ("simulate tank.yaml --set b=1", "no uncertain parameter 'b'"),
+        ("simulate tank.yaml --reference 1,2", "reference: expected 1"),
+        ("simulate tank.yaml --csv ./tank.yaml", "is an input"),
+        ("simulate tank.yaml --csv link.yaml", "is an input"),
+        ("simulate tank.yaml --csv a.png --plot a.png", "is another output"),
+        ("simulate tank.yaml --csv nowhere/a.csv", "does not exist"),
+        ("simulate tank.yaml --plot a.gif", ".png"),
+        ("simulate --replay tank.yaml", "expected JSON"),
+        ("simulate --replay absent.json", "absent.json: No such file"),
+        ("simulate --replay absent.json --steps 3", "--steps cannot change"),
+        ("table tank.yaml -o tank.yaml", "is an input"),
+        ("table tank.yaml -o .", "found a folder"),
+        ("verify tank.yaml -o tank.yaml", "is an input"),
+        ("examples pendulum", "no example"),
+    ],
+)
+def test_bad_input_gets_one_line_and_harms_no_file(rmpc, line, message):
+    Path("link.yaml").symlink_to("tank.yaml")
+    status, _, err = rmpc(line)
+    assert status == 2 and message in err
+    assert err.startswith("rmpc: error: ") and err.count("\n") == 1
+    assert Path("tank.yaml").read_text() == TANK and len(os.listdir()) == 2
+
+
+@pytest.mark.parametrize("command", ["", "check", "table", "simulate", "verify", "examples"])
+def test_help_is_shown(rmpc, command):
+    status, out, _ = rmpc(f"{command} --help")
+    assert status == 0 and out.startswith(f"usage: rmpc {command}")
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
+    (tmp_path / "tank.yaml").write_text(TANK.replace("[level]", "[θ]"), encoding="utf-8")
+    out = subprocess.check_output(
+        [sys.executable, "-m", "rmpc_ros.cli", "check", tmp_path / "tank.yaml", "--no-solve"],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"PYTHONIOENCODING": "ascii"},
+    )
+    assert b"\\u03b8" in out
