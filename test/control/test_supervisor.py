@@ -1,0 +1,139 @@
+"""The watchdog over a real solver process, without ROS."""
+
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import numpy as np
+import psutil
+import pytest
+
+from rmpc_ros.control.ladder import Ladder
+from rmpc_ros.control.supervisor import SolverError, Supervisor
+from rmpc_ros.control.worker import Setup
+from rmpc_ros.examples import example_path
+from rmpc_ros.problem import load_problem, with_weights
+
+PROBLEM = load_problem(example_path("mass_spring_published"))
+SETUP = Setup(PROBLEM, None, None, "builtin")
+START = np.zeros(4)
+
+
+@pytest.fixture(scope="module")
+def running():
+    supervisor = Supervisor(SETUP)
+    supervisor.start()
+    yield supervisor
+    supervisor.close()
+
+
+@pytest.fixture
+def supervisor(running):
+    running.timeout = 60
+    running.set_cost(PROBLEM.cost)
+    running.reset()
+    return running
+
+
+def wait(supervisor, condition):
+    end = time.monotonic() + 60
+    while not condition(supervisor.poll()):
+        assert time.monotonic() < end
+        time.sleep(0.005)
+
+
+def submit(supervisor, x=START, seconds=30.0, method="ce_rmpc"):
+    ladder = Ladder(PROBLEM)
+    supervisor.submit(ladder.observe(np.array(x, float)), method, time.monotonic() + seconds)
+    return ladder
+
+
+def solve(supervisor, x=START):
+    ladder = submit(supervisor, x)
+    wait(supervisor, lambda done: done)
+    outcome = supervisor.collect()
+    assert (outcome.missed, outcome.fault) == (False, "")
+    return ladder.decide(outcome.answer)
+
+
+def stop(supervisor):
+    process = psutil.Process(supervisor.pid)
+    process.suspend()
+    wait(supervisor, lambda _: process.status() == psutil.STATUS_STOPPED)
+    return process
+
+
+def test_a_request_gets_a_certified_answer(supervisor):
+    step = solve(supervisor)
+    assert (step.source, step.certified) == ("ce_rmpc", True)
+
+
+def test_a_late_answer_is_never_given_to_a_later_request(supervisor):
+    process = stop(supervisor)
+    submit(supervisor, START)  # its deadline is far off, so it will be solved in full
+    assert supervisor.collect().answer is None
+    submit(supervisor, [1.2, 1.2, 0, 0], seconds=0)
+    process.resume()
+    wait(supervisor, lambda done: done)
+    outcome = supervisor.collect()
+    assert (outcome.answer, outcome.missed) == (None, True)
+    assert solve(supervisor, [1.2, 1.2, 0, 0]).u[0] < 0
+
+
+def test_an_error_in_a_solve_is_reported_and_the_process_goes_on(supervisor):
+    pid = supervisor.pid
+    supervisor.submit("not a request", "ce_rmpc", time.monotonic() + 30)
+    wait(supervisor, lambda done: done)
+    outcome = supervisor.collect()
+    assert outcome.answer is None
+    assert outcome.fault.startswith("the solver failed: ")
+    assert solve(supervisor).certified
+    assert supervisor.pid == pid
+
+
+def test_a_stopped_process_blocks_no_call_and_its_replacement_has_the_newest_cost(supervisor):
+    before, failures = solve(supervisor).cost_bound, supervisor.failures
+    process = stop(supervisor)
+    cost = with_weights(PROBLEM, Q=2 * PROBLEM.cost.Q, R=2 * PROBLEM.cost.R).cost
+    for _ in range(2000):  # far more than the socket holds
+        supervisor.set_cost(cost)
+    supervisor.timeout = 0.05
+    submit(supervisor, seconds=0.01)
+    wait(supervisor, lambda done: done)
+    assert "no answer 0.05 s after a deadline" in supervisor.collect().fault
+    wait(supervisor, lambda _: supervisor.ready)
+    assert not process.is_running()
+    assert supervisor.failures == failures + 1
+    assert solve(supervisor).cost_bound == pytest.approx(2 * before, rel=1e-2)
+
+
+def test_a_replacement_that_dies_while_starting_is_replaced_in_turn(supervisor):
+    for _ in range(2):
+        pid = supervisor.pid
+        psutil.Process(pid).kill()
+        wait(supervisor, lambda _, pid=pid: supervisor.pid not in (pid, None))
+        submit(supervisor)
+        assert supervisor.poll()
+        assert "being replaced" in supervisor.collect().fault
+    wait(supervisor, lambda _: supervisor.ready)
+    assert solve(supervisor).certified
+
+
+@pytest.mark.parametrize(
+    ("setup", "startup_timeout", "cause"),
+    [(replace(SETUP, solver="abacus"), 120, "abacus"), (SETUP, 0.001, "not ready after")],
+)
+def test_a_first_process_that_fails_raises_the_cause_and_is_gone(setup, startup_timeout, cause):
+    children = psutil.Process().children()
+    with pytest.raises(SolverError, match=cause):
+        Supervisor(setup, startup_timeout=startup_timeout).start()
+    assert psutil.Process().children() == children
+
+
+def test_the_supervising_process_imports_neither_a_solver_nor_ros():
+    program = (
+        "import sys, rmpc_ros.control.ladder, rmpc_ros.control.supervisor, rmpc_ros.offline;"
+        "print([name for name in ('numba', 'cvxpy', 'rclpy') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
