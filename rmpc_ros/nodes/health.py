@@ -1,0 +1,114 @@
+"""What the controller reports on /diagnostics: for each part, the worst since the last report."""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+from collections.abc import Mapping
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+
+from rmpc_ros.control.step import Source
+from rmpc_ros.control.supervisor import Supervisor
+from rmpc_ros.msg import Status
+
+OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+
+_LATENCY_WINDOW = 1000  # ticks
+
+
+def diagnostic(
+    part: str, level: bytes, message: str, values: Mapping[str, object] | None = None
+) -> DiagnosticStatus:
+    pairs = [KeyValue(key=key, value=str(value)) for key, value in (values or {}).items()]
+    return DiagnosticStatus(name=part, level=level, message=message, values=pairs)
+
+
+class Health:
+    """The record of one activation."""
+
+    def __init__(self) -> None:
+        self._worst: dict[str, tuple[bytes, str]] = {}
+        self._last: Status | None = None
+        self._stale = False
+        self._rungs: Counter[str] = Counter()
+        self._counts: Counter[str] = Counter()
+        self._latencies: deque[float] = deque(maxlen=_LATENCY_WINDOW)
+        self._rejection = ""
+
+    def note(self, part: str, level: bytes, message: str) -> None:
+        if part not in self._worst or level >= self._worst[part][0]:
+            self._worst[part] = (level, message)
+
+    def record_tick(self, status: Status) -> None:
+        self._last, self._stale, self._rejection = status, False, ""
+        self._rungs[status.source] += 1
+        self._latencies.append(status.latency)
+        self._counts["uncertified"] += not status.certified
+        self._counts["deadline misses"] += status.deadline_missed
+        self._counts["violations"] += status.model_violation
+        self._counts["gaps"] += status.gap
+        self._judge(status)
+
+    def record_rejection(self, message: str) -> None:
+        self._rejection = message
+        self._counts["rejected"] += 1
+        self.note("state", WARN, message)
+
+    def record_stale(self) -> None:
+        self._stale = True
+        self.note("state", ERROR, "the state is stale")
+
+    def report(self, supervisor: Supervisor) -> list[DiagnosticStatus]:
+        if self._last is None or self._stale:
+            message = "the state is stale" if self._stale else "no state yet"
+            self.note("state", ERROR, "; ".join(filter(None, (message, self._rejection))))
+            self.note("control", ERROR, "no state to act on")
+        else:
+            self._judge(self._last)  # with a long sample time, no tick may have come since
+        if not supervisor.ready:
+            self.note("solver", WARN, f"being replaced: {supervisor.last_failure}")
+        worst, self._worst = self._worst, {}
+        report = []
+        for part, values in self._values(supervisor).items():
+            level, message = worst.get(part, (OK, "ok"))
+            report.append(diagnostic(part, level, message, values))
+        return report
+
+    def _judge(self, status: Status) -> None:
+        if not status.certified:
+            verdict = "infeasible" if status.infeasible else "not certified"
+            self.note("control", ERROR, f"{verdict}: {status.detail}")
+        else:
+            self.note("control", OK, f"certified by {status.source}")
+        if status.deadline_missed:
+            self.note("solver", WARN, f"missed a deadline, and {status.source} answered")
+        if status.gap:
+            self.note("state", WARN, "samples were lost, or the clock jumped")
+        if status.model_violation:
+            self.note("model", ERROR, "a step is outside the stated uncertainty and disturbance")
+        if not status.reference_admissible:
+            self.note("reference", WARN, "heading for the nearest admissible equilibrium")
+
+    def _values(self, supervisor: Supervisor) -> dict[str, dict[str, object]]:
+        def counts(*keys: str) -> dict[str, object]:
+            return {key: self._counts[key] for key in keys}
+
+        ticks = self._rungs.total()
+        control = {"ticks": ticks, **counts("uncertified")}
+        reference: dict[str, object] = {}
+        if self._last is not None:
+            for rung in map(str, Source):
+                control[f"share {rung}"] = f"{self._rungs[rung] / ticks:.4f}"
+            for rank, latency in zip((50, 99), np.percentile(self._latencies, (50, 99))):
+                control[f"latency p{rank}"] = f"{latency:.4f}"
+            reference["reference"] = list(self._last.reference)
+            reference["equilibrium"] = list(self._last.equilibrium)
+        process = {"pid": supervisor.pid or 0, "processes lost": supervisor.failures}
+        return {
+            "state": counts("rejected", "gaps"),
+            "control": control,
+            "solver": {**counts("deadline misses"), **process},
+            "model": counts("violations"),
+            "reference": reference,
+        }

@@ -1,0 +1,81 @@
+"""What both nodes need from a process: one executor thread, orderly signals and alarms."""
+
+from __future__ import annotations
+
+import gc
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import rclpy
+from rclpy.clock import Clock, ClockType
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+from threadpoolctl import threadpool_limits
+
+STEADY = Clock(clock_type=ClockType.STEADY_TIME)
+
+# Python runs a signal handler only when the executor's wait returns.
+_SIGNAL_LATENCY = 0.05
+
+
+@contextmanager
+def ros_process() -> Iterator[Callable[[], bool]]:
+    """Initialise ROS, and give a function that says whether the process was asked to stop.
+
+    rclpy's own handlers shut the context down at once, which would leave no way to send a last
+    command. These only take note.
+    """
+    signals: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            signal.signal(number, lambda number, _frame: signals.append(number))
+    threadpool_limits(1)
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        yield lambda: bool(signals)
+    finally:
+        rclpy.try_shutdown()
+
+
+def spin(
+    node: Node,
+    stopping: Callable[[], bool],
+    on_fault: Callable[[Exception], None] | None = None,
+) -> None:
+    """Run the node's callbacks until `stopping()`. Their errors go to `on_fault`, if given."""
+    gc.freeze()  # a full collection over everything imported would outlast a tick
+    executor = SingleThreadedExecutor()
+    executor.add_node(node)
+    while not stopping():
+        try:
+            executor.spin_once(timeout_sec=_SIGNAL_LATENCY)
+        except Exception as error:
+            if on_fault is None or not rclpy.ok():
+                raise
+            on_fault(error)
+
+
+class Alarm:
+    """A timer that fires once each time that it is set."""
+
+    def __init__(self, node: Node, callback: Callable[[], None], clock: Clock) -> None:
+        self._node = node
+        self._callback = callback
+        self._timer = node.create_timer(1.0, self._fire, clock=clock)
+        self._timer.cancel()
+
+    def set(self, seconds: float) -> None:
+        self._timer.timer_period_ns = max(1, round(seconds * 1e9))
+        self._timer.reset()
+
+    def cancel(self) -> None:
+        self._timer.cancel()
+
+    def destroy(self) -> None:
+        self._node.destroy_timer(self._timer)
+
+    def _fire(self) -> None:
+        self._timer.cancel()
+        self._callback()

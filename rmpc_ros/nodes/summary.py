@@ -1,0 +1,99 @@
+"""What a recorded run of both nodes came to."""
+
+from __future__ import annotations
+
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.control.step import Source
+from rmpc_ros.nodes.rig import Rig
+from rmpc_ros.nodes.topics import from_stamp
+from rmpc_ros.problem import Problem
+from rmpc_ros.simulation.plots import plot_run
+
+_ROUNDING = 1e-9
+
+
+def limit_values(problem: Problem, rig: Rig) -> Array:
+    """Each limit row at each step, from the simulator's own states and the inputs it applied."""
+    states = {from_stamp(state.header.stamp): state.x for state in rig.states}
+    steps = [(states.get(from_stamp(command.header.stamp)), command.u) for command in rig.applied]
+    limits = problem.limits
+    values = [limits.C @ np.array(x) + limits.Du @ np.array(u) for x, u in steps if x is not None]
+    return np.array(values).reshape(len(values), len(limits.names))
+
+
+def count_violations(problem: Problem, rig: Rig) -> int:
+    """The number of steps at which the plant was beyond a limit."""
+    values, limits = limit_values(problem, rig), problem.limits
+    within = (values >= limits.lower[0] - _ROUNDING) & (values <= limits.upper[0] + _ROUNDING)
+    return int((~within.all(axis=1)).sum())
+
+
+def count_late(rig: Rig) -> int:
+    """The number of steps that the plant took without the answer to their sample."""
+    return sum(command.state_stamp != command.header.stamp for command in rig.applied)
+
+
+def summarise(problem: Problem, rig: Rig) -> str:
+    statuses = rig.statuses
+    rungs = Counter(status.source for status in statuses)
+    lines = [
+        f"{problem.name}: {len(statuses)} ticks at {1 / problem.sample_time:g} Hz",
+        "",
+        "Rungs",
+    ]
+    lines += [
+        f"  {rung:<20}{rungs[rung]:>7}{rungs[rung] / len(statuses):>9.2%}"
+        for rung in map(str, Source)
+        if rungs[rung]
+    ]
+    counts = {
+        "uncertified ticks": sum(not status.certified for status in statuses),
+        "deadline misses": sum(status.deadline_missed for status in statuses),
+        "late commands": count_late(rig),
+        "model violations": sum(status.model_violation for status in statuses),
+        "limit violations": count_violations(problem, rig),
+    }
+    lines += ["", "Faults", *(f"  {name:<20}{count:>7}" for name, count in counts.items())]
+
+    lines += ["", _row("Times, ms", "mean", "p50", "p99", "max")]
+    for field in ("solve_time", "latency"):
+        times = 1e3 * np.array([getattr(status, field) for status in statuses])
+        figures = [times.mean(), *np.percentile(times, (50, 99, 100))]
+        lines.append(_row(f"  {field}", *(f"{figure:.1f}" for figure in figures)))
+
+    values, limits = limit_values(problem, rig), problem.limits
+    if len(values):
+        lines += ["", _row("Limits", "lower", "least", "greatest", "upper")]
+        columns = (limits.lower[0], values.min(axis=0), values.max(axis=0), limits.upper[0])
+        for name, *figures in zip(limits.names, *columns):
+            lines.append(_row(f"  {name}", *(f"{figure:.3f}" for figure in figures)))
+
+    lines += ["", _row("At the end", "state", "target")]
+    for name, *figures in zip(problem.states, statuses[-1].x, statuses[-1].reference):
+        lines.append(_row(f"  {name}", *(f"{figure:.3f}" for figure in figures)))
+    return "\n".join(lines)
+
+
+def save_plot(problem: Problem, rig: Rig, path: Path) -> None:
+    statuses = rig.statuses
+    stamps = np.array([from_stamp(status.state_stamp) for status in statuses])
+    path.parent.mkdir(parents=True, exist_ok=True)
+    plot_run(
+        problem,
+        path,
+        times=(stamps - stamps[0]) / 1e9,
+        states=[list(status.x) for status in statuses],
+        inputs=[list(status.u) for status in statuses],
+        sources=[status.source for status in statuses],
+        solve_times=[status.solve_time for status in statuses],
+        references=[list(status.reference) for status in statuses],
+    )
+
+
+def _row(name: str, *cells: str) -> str:
+    return f"{name:<20}" + "".join(f"{cell:>9}" for cell in cells)

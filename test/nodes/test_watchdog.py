@@ -1,0 +1,68 @@
+"""A command goes out on every tick, whatever happens to the solver process."""
+
+import psutil
+
+from nodes.harness import OK, SLOW, WARN, is_gone
+
+FALLBACKS = {"previous_plan", "table", "terminal"}
+
+
+def stop_solver(bench):
+    (solver,) = bench.solvers()
+    solver.suspend()
+    bench.wait(lambda: solver.status() == psutil.STATUS_STOPPED, "the solver to stop")
+    return solver
+
+
+def test_a_slow_solver_gives_the_fixed_gain_answer(active):
+    deadline = active.tick().solve_time
+    for _ in range(300):  # home in on the time between the two answers
+        assert active.set(deadline=min(deadline, SLOW / 2)).successful
+        status = active.tick()
+        assert status.certified
+        if status.source == "fixed_gain" and status.deadline_missed:
+            break
+        deadline *= 0.85 if status.source == "ce_rmpc" else 1.1
+    assert (status.source, status.deadline_missed) == ("fixed_gain", True)
+    active.diagnostic("solver", WARN, "missed a deadline")
+
+
+def test_a_stopped_solver_delays_no_command_and_its_late_answers_are_dropped(active):
+    assert active.set(deadline=0.1, solver_timeout=600).successful
+    solver = stop_solver(active)
+    statuses = [active.tick() for _ in range(active.problem.horizon + 2)]
+    assert (statuses[0].source, statuses[-1].source) == ("previous_plan", "terminal")
+    assert all(status.certified and status.deadline_missed for status in statuses)
+    assert "not responding" in statuses[-1].detail
+
+    assert active.set(deadline="auto", reference=[-1.0, -1.0, 0.0, 0.0]).successful
+    solver.resume()
+    status = active.tick_until("ce_rmpc")[-1]
+    active.wait(lambda: active.predictions[-1].header.stamp == status.state_stamp, "the prediction")
+    assert max(abs(a - b) for a, b in zip(active.predictions[-1].states, status.x)) < 1e-9
+    assert status.u[0] < 0
+    assert active.solvers() == [solver]
+
+
+def test_a_solver_that_stays_stopped_is_replaced(active):
+    assert active.set(deadline=0.1, solver_timeout=0.2).successful
+    solver = stop_solver(active)
+    assert active.tick().source == "previous_plan"
+    active.wait(lambda: is_gone(solver), "the solver to be killed")
+    assert active.set(deadline="auto").successful
+    statuses = active.tick_until("ce_rmpc")
+    assert all(status.certified for status in statuses)
+    (replacement,) = active.solvers()
+    active.reports.clear()
+    assert active.diagnostic("solver", OK)["pid"] == str(replacement.pid)
+
+
+def test_a_solver_killed_in_mid_tick_is_replaced_and_the_tick_is_answered(active):
+    solver = stop_solver(active)
+    active.node.create_timer(0.3, lambda: is_gone(solver) or solver.kill())
+    status = active.tick()
+    assert (status.source, status.certified) == ("previous_plan", True)
+    assert "Killed" in status.detail
+    *waiting, _ = active.tick_until("ce_rmpc")
+    assert all(status.certified and status.source in FALLBACKS for status in waiting)
+    assert len(active.solvers()) == 1
