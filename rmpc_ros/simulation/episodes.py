@@ -76,15 +76,32 @@ def run_episode(problem: Problem, controller: Controller, episode: Episode) -> R
 
 
 def _certified_start(problem: Problem, controller: Controller, rng: np.random.Generator) -> Array:
-    """A random state, drawn in towards the stated start until its first step is certified."""
+    """A random state, drawn in until its first step is certified.
+
+    It is drawn towards a random equilibrium first. A plant that must move slowly would otherwise
+    never come near the ends of its travel within an episode.
+    """
     centre, width = state_box(problem)
     stated = problem.simulation.initial_state
-    offset = centre + width * rng.uniform(-1, 1, len(centre)) - stated
-    for share in (1.0, 0.6, 0.3, 0.1):
-        controller.reset()
-        if controller.step(stated + share * offset, reference=problem.reference).certified:
-            return stated + share * offset
+    point, other = centre + width * rng.uniform(-1, 1, (2, len(centre)))
+    rest = _nearest_equilibrium(problem, other) - centre
+    reach = np.abs(rest / width).max()
+    outpost = centre + rest * rng.uniform(0.6, 1) / reach if reach > 1e-9 else stated
+    for anchor, shares in ((outpost, (1.0, 0.5, 0.2, 0.05, 0.0)), (stated, (0.5, 0.2, 0.05))):
+        for share in shares:
+            start = anchor + share * (point - anchor)
+            controller.reset()
+            if controller.step(start, reference=problem.reference).certified:
+                return start
     return stated
+
+
+def _nearest_equilibrium(problem: Problem, x: Array) -> Array:
+    """Project x onto the states whose nominal drift (A − I) x an input can cancel."""
+    A, B, identity = problem.model.A, problem.model.B, np.eye(len(x))
+    width = state_box(problem)[1]
+    drift = (identity - B @ np.linalg.pinv(B)) @ (A - identity) * width
+    return x - width * np.linalg.lstsq(drift, drift @ (x / width), rcond=1e-10)[0]
 
 
 def _misses(kind: str, horizon: int, rng: np.random.Generator) -> Iterator[bool]:
@@ -100,18 +117,12 @@ def _misses(kind: str, horizon: int, rng: np.random.Generator) -> Iterator[bool]
 
 def _references(problem: Problem, jumps: bool, rng: np.random.Generator) -> Iterator[Array]:
     """The stated reference, then equilibria, arbitrary states and states beyond the limits."""
-    model = problem.model
     centre, width = state_box(problem)
-    n = len(centre)
-    # x is a nominal equilibrium when (A − I) x lies in the range of B.
-    drift = (np.eye(n) - model.B @ np.linalg.pinv(model.B)) @ (model.A - np.eye(n)) * width
-    onto_equilibria = np.eye(n) - np.linalg.pinv(drift, 1e-10) @ drift
     reference = problem.reference
+    yield from [reference] * int(rng.integers(1, 30))
     while True:
-        yield from [reference] * int(rng.integers(5, 60))
         if jumps:
-            point = centre + width * rng.uniform(-1.3, 1.3, n)
-            corner = centre + width * rng.choice([-3.0, 3.0], n)
-            reference = (width * (onto_equilibria @ (point / width)), point, corner)[
-                rng.integers(3)
-            ]
+            point = centre + width * rng.uniform(-1.3, 1.3, len(centre))
+            corner = centre + width * rng.choice([-3.0, 3.0], len(centre))
+            reference = (_nearest_equilibrium(problem, point), point, corner)[rng.integers(3)]
+        yield from [reference] * int(rng.integers(5, 100))
