@@ -48,7 +48,7 @@ class Planner:
     ) -> None:
         self.grouping = "adaptive" if grouping is None else grouping
         require_choice("grouping", self.grouping, GROUPINGS)
-        backend = sdp.get_solver(solver)
+        self._solver = sdp.get_solver(solver)
         self.problem, self._table = problem, table
         with sdp.one_thread():
             self.terminal = terminal_set_for(problem, table, terminal)
@@ -56,7 +56,7 @@ class Planner:
             self._formulation = Formulation(self._stacked)
             self._reporter = Reporter(self._formulation)
             self._optimisers = {
-                name: Optimiser(self._formulation, backend, name) for name in (self.grouping, "rows")
+                name: Optimiser(self._formulation, self._solver, name) for name in (self.grouping, "rows")
             }
             self._previous: Checked | None = None
             self.set_cost(problem.cost)
@@ -70,8 +70,11 @@ class Planner:
         self._first_gains = self._cost.first_gains()
 
     def reset(self) -> None:
-        """Forget the previous plan."""
+        """Forget the previous plan, and all else that could make the next step differ."""
         self._previous = None
+        self._solver.forget()
+        for optimiser in self._optimisers.values():
+            optimiser.forget()
 
     def warm_up(self) -> None:
         """Build what the first real step would otherwise have to, with throw-away solves."""

@@ -17,7 +17,7 @@ from typing import Literal
 
 import numpy as np
 
-from rmpc_ros.arrays import Array
+from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.lmi.multipliers import Multipliers
 from rmpc_ros.lmi.stacked import Stacked
 from rmpc_ros.sdp import Terms
@@ -25,10 +25,24 @@ from rmpc_ros.sdp import Terms
 Kind = Literal["row", "group", "cost", "ball"]
 
 
+def _influence(stacked: Stacked, W: Array, blocks: Mask) -> Array:
+    """Estimate how much a unit p of each block moves s, at once and through the later blocks."""
+    P = W[:, stacked.p_columns] + W[:, stacked.v_columns] @ stacked.typical_KV
+    of_q = stacked.block_of_q[blocks[stacked.block_of_q]]
+    head, influence = len(W) - len(of_q), np.zeros(len(blocks))
+    for j in np.flatnonzero(blocks)[::-1]:
+        columns = P[:, stacked.block_of_p == j]
+        influence[j] = np.hypot(
+            np.linalg.norm(columns[:head]), np.linalg.norm(influence[of_q] @ np.abs(columns[head:]))
+        )
+    return np.maximum(influence, 1e-2 * influence.max(initial=0) or 1.0)
+
+
 class Condition:
     """One condition, cut down to the blocks and inputs that can affect it.
 
-    Its matrices have a row for each entry of s and then one for each entry of q.
+    Its matrices have a row for each entry of s and then one for each entry of q. Each block's p
+    and q are scaled by its influence on s, which puts every multiplier at about one or below.
     """
 
     def __init__(self, stacked: Stacked, kind: Kind, signal: Array, relaxed: bool = False) -> None:
@@ -39,19 +53,22 @@ class Condition:
         self.head, self.size = len(head), len(W)
         self.multipliers = Multipliers([stacked.blocks[j] for j in np.flatnonzero(blocks)])
         self.p = np.flatnonzero(blocks[stacked.block_of_p])
+        influence = _influence(stacked, W, blocks)
+        W[self.head :] *= influence[stacked.block_of_q[blocks[stacked.block_of_q]], None]
+        self._to_p = 1 / influence[stacked.block_of_p[self.p]]
         self.W = np.ascontiguousarray(W[:, : stacked.d_columns.stop])  # on (1, x₀, d)
         self.Wv_T = np.ascontiguousarray(W[:, stacked.v_columns].T)
-        self.Wp_T = np.ascontiguousarray(W[:, stacked.p_columns][:, self.p].T)
+        self.Wp_T = np.ascontiguousarray((W[:, stacked.p_columns][:, self.p] * self._to_p).T)
         self.decisions = np.flatnonzero(W[:, stacked.d_columns].any(axis=0))
         self.Wd_T = np.ascontiguousarray(W[:, stacked.d_columns][:, self.decisions].T)
         self.inputs = self.decisions[self.decisions < stacked.v.stop]  # the first of `decisions`
         self.innovations = stacked.rank * int(stacked.input_step[self.inputs].max(initial=0))
-        self.V = stacked.V[: self.innovations, self.p]
+        self.V = stacked.V[: self.innovations, self.p] * self._to_p
         self.terms: dict[object, Terms] = {}  # for each form of the LMI, built at its first use
 
     def closed_loop(self, KV: Array) -> Array:
         """Return Pᵀ, where P = Wp + Wv K V maps p to (s, q)."""
-        return self.Wp_T + KV[:, self.p].T @ self.Wv_T
+        return self.Wp_T + (KV[:, self.p] * self._to_p).T @ self.Wv_T
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,8 +69,8 @@ class CostSignal:
         if norms.any():
             U, singular, _ = np.linalg.svd(varying[:, norms > 0] / norms[norms > 0], False)
             self._basis = U[:, singular > 1e-13]
-        size = np.linalg.norm(Z[:, stacked.p_columns]) or np.linalg.norm(varying)
-        self._size = float(size) or 1.0
+        self._size = float(norms.max()) or 1.0
+        self._nominal_gain = stacked.least_squares_gain(Z)
         self.condition = c = Condition(stacked, "cost", self._basis.T @ Z / self._size)
         self._spread = Spread([stacked.blocks[j] for j in np.unique(stacked.block_of_p[c.p])])
         self._authority = float(np.linalg.norm(c.Wv_T[:, : c.head])) or 1.0
@@ -90,20 +90,8 @@ class CostSignal:
     def first_gains(self) -> list[Array]:
         """Return gains to start from: the terminal law's, the best with no limits, and zero."""
         s = self._stacked
-        gains = [self._best_nominal_gain(), np.zeros(s.causal.shape)]
+        gains = [self._nominal_gain, np.zeros(s.causal.shape)]
         return gains if s.terminal is None else [s.gain_of_law(s.terminal.K), *gains]
-
-    def _best_nominal_gain(self) -> Array:
-        """Return the causal gain that minimises the cost of each innovation, with no limits."""
-        s, c = self._stacked, self.condition
-        gain = np.zeros(s.causal.shape)
-        effect = np.zeros((c.head, s.V.shape[1]))
-        effect[:, c.p] = c.Wp_T[:, : c.head].T
-        effect = effect @ np.linalg.pinv(s.V) if s.V.size else effect[:, :0]
-        for j in range(effect.shape[1]):
-            later = s.causal[:, j]
-            gain[later, j] = -np.linalg.lstsq(c.Wv_T[later, : c.head].T, effect[:, j], rcond=1e-6)[0]
-        return gain
 
     def objective(self, start: Start, setpoints: Array, guess: Array, gain: Array) -> Objective:
         """Return the cost condition, scaled so that γ² is about one at the decision `guess`."""

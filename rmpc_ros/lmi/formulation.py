@@ -149,6 +149,10 @@ class Formulation:
         d = point[s.d_columns] + y[: s.decisions]
         objective = None if layout.relaxed else origin.objective
         values = dict(zip(keys, solution.own))
+        for key in keys if layout.form == "tangent" else ():
+            c = self._instance_in(origin, key).condition
+            if c.innovations and not c.multipliers.diagonal:  # the tangent form holds G
+                values[key][c.multipliers.skew] = origin.values[key][c.multipliers.skew]
         return Plan(origin.start, d, y[layout.law], gain, values, objective, y[layout.gamma])
 
     def slack(self, plan: Plan) -> Array:

@@ -44,6 +44,7 @@ class Multipliers:
         self._S, self._R, self._G = _table(S), _table(R), _table(G + G_negated)
         self._signs = np.repeat([1.0, -1.0], len(G))
         self.diagonal = not G
+        self.skew: Indices = np.unique(self._G[0])
         self.repeats = max((b.rows for b in blocks if b.kind == "scalar"), default=1)
 
     def new_variables(self, terms: TermList) -> Indices:
@@ -53,7 +54,7 @@ class Multipliers:
         would slow the solver, swamp the check in rounding and freeze the next linearisation.
         """
         cost = np.zeros(self.count)
-        cost[self._S[0, self._S[1] == self._S[2]]] = float(__import__("os").environ.get("PEN",1e-7))
+        cost[self._S[0, self._S[1] == self._S[2]]] = 1e-7
         return terms.new_own(self.count, cost)
 
     def S(self, values: Array) -> Array:

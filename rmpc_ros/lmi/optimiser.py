@@ -55,6 +55,10 @@ class Optimiser:
             return np.flatnonzero(self._candidates).tolist()  # type: ignore[no-any-return]
         return sorted(self.working)
 
+    def forget(self) -> None:
+        """Carry nothing over into the next step."""
+        self._overstepped = set()
+
     def restart(self, slack: Array) -> None:
         """Begin a new step with the rows that were tight, or that the last step ran into."""
         self.working, self._overstepped = self._overstepped, set()

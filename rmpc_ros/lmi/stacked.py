@@ -74,6 +74,9 @@ class Stacked:
         self.slack = np.concatenate(slack)
         self._trace_dependence()
         self.slack[: self.limit_rows] += self.d[self.t]
+        # A plausible feedback that owes nothing to the cost, by which to judge sizes.
+        everything = np.vstack((*(self.x / stage.scales.x[:, None]), self.d[self.v]))
+        self.typical_KV = self.least_squares_gain(everything) @ self.V
 
     def on_centre(self, matrix: Array) -> Array:
         """Return the signal matrix · (1, θ)."""
@@ -131,6 +134,17 @@ class Stacked:
     def blocks_behind(self, signal: Array) -> Mask:
         """Mark the blocks on which `signal` can depend. By causality, no later one is among them."""
         return self._direct_blocks(signal).any(axis=0) @ self._behind
+
+    def least_squares_gain(self, signal: Array) -> Array:
+        """Return the causal gain that minimises the effect of each innovation on `signal`."""
+        gain = np.zeros(self.causal.shape)
+        if gain.size:
+            effect = signal[:, self.p_columns] @ np.linalg.pinv(self.V)
+            for step in range(self.problem.horizon - 1):
+                later, now = self.input_step > step, self.innovation_step == step
+                inputs = signal[:, self.v_columns][:, later]
+                gain[np.ix_(later, now)] = -np.linalg.lstsq(inputs, effect[:, now], rcond=1e-6)[0]
+        return gain
 
     def gain_of_law(self, K: Array) -> Array:
         """Return the gain on the innovations that the state feedback u = K x amounts to."""

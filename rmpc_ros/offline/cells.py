@@ -48,13 +48,15 @@ class CellSolver:
     ) -> None:
         self._stacked = s = Stacked(problem, terminal)
         self._formulation, self._to_state = Formulation(s), np.linalg.inv(axes)
-        self._optimiser = Optimiser(self._formulation, sdp.get_solver("builtin"), "single")
+        self._solver = sdp.get_solver("builtin")
+        self._optimiser = Optimiser(self._formulation, self._solver, "single")
         self._cost = CostSignal(s, problem.cost, cost, over_cells=True)
         reference = np.broadcast_to(problem.reference, (problem.horizon + 1, len(axes)))
         self._setpoints = goal_for(s, problem.cost.Q, reference).setpoints
 
     def __call__(self, box: Box) -> Examined:
         formulation, optimiser = self._formulation, self._optimiser
+        self._solver.forget()  # so that a cell's result does not depend on which process had it
         start = Start(
             self._to_state @ (box.lower + box.upper) / 2, self._to_state * (box.upper - box.lower) / 2
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +18,8 @@ from rmpc_ros.problem import Problem, ProblemError
 
 # Candidates for 1 − λ, the least share by which ‖L e‖² falls in one step.
 _DECAYS = (0.7, 0.5, 0.35, 0.22, 0.14, 0.09, 0.055, 0.035, 0.02, 0.012, 0.007, 0.003, 0.001, 1e-4)
-if "DEC" in os.environ: _DECAYS=(float(os.environ["DEC"]),)
-_SPEED_WEIGHT = 0.25  # of log(1 − λ), beside the mean log of the semi-axes
+_ROOM = 0.75  # of a limit that the equilibrium also uses up: the set seldom sits in the middle
+_SPEED_WEIGHT = 0.04  # of log(1 − λ), beside the mean log of the semi-axes
 _WIDEST = 10.0  # typical sizes, for a state that has no limit
 _ROUNDS = 4
 
@@ -68,6 +67,7 @@ class _Synthesis:
         self._Q = symmetric_variables(n)
         self._Y = self._Q.max() + 1 + np.arange(m * n).reshape(m, n)
         self._M = self._Y.max() + 1 + np.arange(len(self.picks))
+        self._s = self._Y.max() + 1 + len(self._M)
 
     def first(self) -> _Design:
         """Return the coordinates in which to start."""
@@ -102,13 +102,14 @@ class _Synthesis:
         return sdp.LMI(np.zeros((A, A)), vectors, terms.finish())
 
     def _limit(self, around: _Design, row: Array) -> sdp.LMI:
-        """[[1, C Q + Du Y], [∗, Q]]: the row stays within its room over the ellipsoid."""
+        """[[s, C Q + Du Y], [∗, Q]]: the row stays within its room over the ellipsoid Q / s."""
         n = len(self._Q)
         weights = np.r_[row[:n] @ around.shape, row[n:] * self.stage.scales.u]
         terms = sdp.TermList()
         add_product(terms, self._Q, 1, 1, 0.5)
         terms.add(np.vstack((self._Q, self._Y)), 0, 1 + np.arange(n), weights[:, None])
-        return sdp.LMI(np.diag(np.r_[1.0, np.zeros(n)]), np.zeros((0, n + 1)), terms.finish())
+        terms.add(self._s, 0, 0, 0.5)
+        return sdp.LMI(np.zeros((n + 1, n + 1)), np.zeros((0, n + 1)), terms.finish())
 
     def _inverse(self, numbers: Indices, weight: float) -> sdp.LMI:
         """[[Z, I], [I, Q]], which costs weight · tr Z ≥ weight · tr Q⁻¹."""
@@ -121,28 +122,28 @@ class _Synthesis:
 
     def _cap(self, variable: int, most: float) -> sdp.LMI:
         terms = sdp.TermList()
-        terms.add(variable, 0, 0, -0.5 / most)
-        return sdp.LMI(np.ones((1, 1)), np.zeros((0, 1)), terms.finish())
+        terms.add(np.array([self._s, variable]), 0, 0, np.array([0.5, -0.5 / most]))
+        return sdp.LMI(np.zeros((1, 1)), np.zeros((0, 1)), terms.finish())
 
     def step(self, around: _Design, decay: float) -> _Design | None:
-        """Minimise tr Q⁻¹ in coordinates where the last Q is I. Repeated, it maximises det Q."""
+        """Minimise tr Q⁻¹ + s in coordinates where the last Q is I. Repeated, it maximises det Q."""
         n, count = len(self._Q), len(self._M)
         lmis = [self._contraction(around, decay), self._inverse(self._Q, 1 / n)]
         lmis += [self._limit(around, row) for row in self._rows]
         for variable, reached in zip(self._M, around.ranges):
             lmis.append(self._inverse(np.array([[variable]]), 1 / count))
             lmis.append(self._cap(variable, (1e3 / reached) ** 2))
-        objective = np.zeros(self._Y.max() + 1 + count)
+        objective = np.r_[np.zeros(self._s), 1.0]
         solution = sdp.get_solver("builtin")(sdp.Program(objective, lmis), tolerance=1e-3)
         if solution.shared is None:
             return None
-        y = solution.shared
+        y = solution.shared / solution.shared[self._s]
         try:
             shape = around.shape @ np.linalg.cholesky(y[self._Q])
         except np.linalg.LinAlgError:
             return None
         K = self.stage.scales.u[:, None] * y[self._Y] @ np.linalg.inv(around.shape @ y[self._Q])
-        return _Design(shape, around.ranges * np.sqrt(y[self._M]), K, solution.own[0])
+        return _Design(shape, around.ranges * np.sqrt(y[self._M]), K, solution.own[0] / solution.shared[self._s])
 
     def score(self, design: _Design, decay: float) -> float:
         """Rate a design by its size, by the excitation that it withstands, and by its speed."""
@@ -207,7 +208,8 @@ def compute_terminal_set(problem: Problem) -> TerminalSet:
         for centre in _centres(rows):
             move = np.eye(len(centre) + 1)  # (1, θ) = move · (1, θ − centre)
             move[1:, 0] = centre
-            synthesis = _Synthesis(stage, limits, rows @ move[:, 0], steady @ move)
+            room = rows @ move[:, 0] * np.where(np.abs(rows[:, 1:]).max(axis=1) > 1e-9, _ROOM, 1)
+            synthesis = _Synthesis(stage, limits, room, steady @ move)
             with sdp.one_thread():
                 designs = _scan(synthesis)
             cause = (
@@ -245,7 +247,6 @@ def _scan(synthesis: _Synthesis) -> list[tuple[float, _Design]]:
                 break
         if design is not None:
             designs.append((synthesis.score(design, decay), decay, design))
-            if os.environ.get("V"): print(decay, designs[-1][0], np.linalg.svd(design.shape)[1], design.ranges, design.K)
-            if designs[-1][0] < max(entry[0] for entry in designs) - 0.15:
+            if designs[-1][0] < max(entry[0] for entry in designs) - 0.01:
                 break
     return [entry[1:] for entry in sorted(designs, key=lambda entry: -entry[0])]

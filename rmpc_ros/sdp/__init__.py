@@ -39,15 +39,15 @@ class Solver(Protocol):
         tolerance: float = ...,
     ) -> Solution: ...
 
+    def forget(self) -> None: ...
+
 
 def get_solver(name: str) -> Solver:
-    """Return the back end "builtin" or "clarabel", with all that it needs loaded."""
+    """Return a new back end, "builtin" or "clarabel", with all that it needs loaded."""
     if name == "builtin":
-        warm_up()
-        return builtin.solve
+        return builtin.BuiltinSolver()
     if name == "clarabel":
-        reference.require_cvxpy()
-        return reference.solve
+        return reference.ReferenceSolver()
     raise ValueError(f"solver must be 'builtin' or 'clarabel', not {name!r}")
 
 

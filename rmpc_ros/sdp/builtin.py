@@ -7,14 +7,18 @@ import importlib.util
 import os
 import time
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.sdp import newton
-from rmpc_ros.sdp.program import Program, Solution, Status
+from rmpc_ros.sdp.program import Program, Solution, Status, Terms
 
-MAX_ITERATIONS = 60
+MAX_ITERATIONS = 80
+_WARM_ITERATIONS = 30  # after these, a warm start is given up for a cold one
+_COLD_X, _COLD_S = float(os.environ.get("X0",.5)), float(os.environ.get("S0",2))
+_REMEMBER_AT, _PUSH = 0.3, 0.1  # the relative error of the iterate kept, and its move inwards
 _INFEASIBLE_RADIUS = 1e6  # a scaled program with no solution this small has none of use
 _SMALLEST_OBJECTIVE = 1e-3  # the tolerance is absolute below this
 
@@ -63,35 +67,77 @@ def _pack(program: Program) -> newton.Packed:
     )
 
 
-def solve(
-    program: Program,
-    until: float | None = None,
-    target: float = -np.inf,
-    tolerance: float = 1e-4,
-) -> Solution:
-    """Minimise to a relative `tolerance`, and return the best feasible iterate.
+class BuiltinSolver:
+    """The interior-point solver. It starts each solve from what it saw of the same LMIs before."""
 
-    Stop early once the objective is below `target`, or when another iteration would end after
-    `until`, a `time.monotonic()` value.
-    """
-    advance, p = warm_up(), _pack(program)
-    identity = np.concatenate([_identity(n) for n in p.sizes.tolist()])
-    y, X, S = np.zeros(len(p.objective)), float(os.environ.get("X0",1)) * identity, float(os.environ.get("S0",10)) * identity
-    residual = p.constant - S
-    best, lowest, ridge = None, np.inf, 1e-13
-    status, iterations, duration = Status.FAILED, 0, 0.0
-    with np.errstate(all="ignore"):
-        while iterations < MAX_ITERATIONS and ridge < 1e-6:
+    def __init__(self) -> None:
+        self._advance = warm_up()
+        self._memory: WeakKeyDictionary[Terms, tuple[Array, Array]] = WeakKeyDictionary()
+
+    def forget(self) -> None:
+        """Make the next solve independent of those before it."""
+        self._memory.clear()
+
+    def __call__(
+        self,
+        program: Program,
+        until: float | None = None,
+        target: float = -np.inf,
+        tolerance: float = 1e-4,
+    ) -> Solution:
+        """Minimise to a relative `tolerance`, and return the best feasible iterate.
+
+        Stop early once the objective is below `target`, or when another iteration would end after
+        `until`, a `time.monotonic()` value.
+        """
+        p = _pack(program)
+        warm = program.lmis[0].terms in self._memory
+        with np.errstate(all="ignore"):
+            solution = self._iterate(program, p, warm, until, target, tolerance)
+            if warm and solution.status is Status.FAILED:
+                again = self._iterate(program, p, False, until, target, tolerance)
+                solution = again if again.shared is not None or solution.shared is None else solution
+        return solution
+
+    def _start(self, program: Program, p: newton.Packed, warm: bool) -> tuple[Array, Array]:
+        """Return X and S: an early, well-centred iterate of an earlier solve, pushed inwards."""
+        identities = [_identity(n) for n in p.sizes.tolist()]
+        identity = np.concatenate(identities)
+        if not warm:
+            return _COLD_X * identity, _COLD_S * identity
+        parts = [
+            self._memory.get(lmi.terms) or (0 * eye, eye) for lmi, eye in zip(program.lmis, identities)
+        ]
+        X, S = (np.concatenate(side) + _PUSH * identity for side in zip(*parts))
+        return X, S
+
+    def _iterate(
+        self,
+        program: Program,
+        p: newton.Packed,
+        warm: bool,
+        until: float | None,
+        target: float,
+        tolerance: float,
+    ) -> Solution:
+        y, (X, S) = np.zeros(len(p.objective)), self._start(program, p, warm)
+        residual = p.constant - S
+        best, lowest, ridge, remembered = None, np.inf, 1e-13, False
+        status, iterations, duration = Status.FAILED, 0, 0.0
+        while iterations < (_WARM_ITERATIONS if warm else MAX_ITERATIONS) and ridge < 1e-6:
             started = time.monotonic()
             if until is not None and started + duration >= until:
                 status = Status.DEADLINE
                 break
-            step, feasible, error, radius = advance(p, y, X, S, residual, ridge)
+            step, feasible, error, radius = self._advance(p, y, X, S, residual, ridge)
             iterations += 1
             duration = time.monotonic() - started
             if not step > 1e-4:
                 ridge *= 100
-            value = p.objective @ y
+            value = float(p.objective.dot(y))
+            if not remembered and error < _REMEMBER_AT * max(abs(value), 0.1):
+                self._remember(program, p, X, S)
+                remembered = True
             if feasible and value < lowest:
                 best, lowest = y.copy(), value
             if lowest < target:
@@ -103,8 +149,13 @@ def solve(
             if best is None and radius > _INFEASIBLE_RADIUS:
                 status = Status.INFEASIBLE
                 break
-    if best is None:
-        return Solution(status, iterations=iterations)
-    ends = (p.shared + p.own.cumsum()).tolist()
-    own = tuple(best[start:end] for start, end in zip([p.shared, *ends], ends, strict=False))
-    return Solution(status, best[: p.shared], own, iterations)
+        if best is None:
+            return Solution(status, iterations=iterations)
+        ends = (p.shared + p.own.cumsum()).tolist()
+        own = tuple(best[start:end] for start, end in zip([p.shared, *ends], ends))
+        return Solution(status, best[: p.shared], own, iterations)
+
+    def _remember(self, program: Program, p: newton.Packed, X: Array, S: Array) -> None:
+        starts = p.starts[:, newton.MATRIX].tolist()
+        for lmi, start, end in zip(program.lmis, starts, starts[1:]):
+            self._memory[lmi.terms] = X[start:end].copy(), S[start:end].copy()

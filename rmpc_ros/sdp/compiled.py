@@ -11,13 +11,15 @@ from typing import Any
 import llvmlite.binding
 import numpy as np
 from numba import njit, types
-from numba.extending import get_cython_function_address, overload, register_jitable
+from numba.extending import get_cython_function_address, intrinsic, overload, register_jitable
 
 from rmpc_ros.arrays import Array, Indices
 from rmpc_ros.sdp import kernels, newton
 
 # No "nnan": a NaN must still fail the tests of definiteness.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+# For loops that allocate nothing: counting references to their row views would double the time.
+_BARE: dict[str, Any] = {**_OPTIONS, "_nrt": False}
 _LAPACK_FROM = 40  # below this size, plain loops are quicker than the call
 
 
@@ -53,6 +55,12 @@ def _cholesky(A: Array) -> bool:
         w = _lapack_arguments(n)
         _dpotrf(w.ctypes, w[2:].ctypes, A.ctypes, w[2:].ctypes, w[3:].ctypes)
         return w[3] == 0 and A[n - 1, n - 1] > 0  # type: ignore[no-any-return]
+    return _small_cholesky(A)  # type: ignore[no-any-return]
+
+
+@register_jitable(**_BARE)
+def _small_cholesky(A: Array) -> bool:
+    n = len(A)
     for j in range(n):
         pivot = A[j, j]
         for k in range(j):
@@ -69,6 +77,18 @@ def _cholesky(A: Array) -> bool:
     return True
 
 
+@register_jitable(**_BARE)
+def _small_inverse(L: Array) -> None:
+    for i in range(len(L)):
+        row, inverse = L[i], 1 / L[i, i]
+        for k in range(i):
+            other, scale = L[k], -row[k] * inverse
+            for j in range(k):
+                row[j] += scale * other[j]
+            row[k] = scale * other[k]
+        row[i] = inverse
+
+
 @_loop_form
 def invert_factor(A: Array) -> bool:
     n = len(A)
@@ -78,14 +98,7 @@ def invert_factor(A: Array) -> bool:
         w = _lapack_arguments(n)
         _dtrtri(w.ctypes, w[1:].ctypes, w[2:].ctypes, A.ctypes, w[2:].ctypes, w[3:].ctypes)
     else:
-        for i in range(n):
-            row, inverse = A[i], 1 / A[i, i]
-            for k in range(i):
-                other, scale = A[k], -row[k] * inverse
-                for j in range(k):
-                    row[j] += scale * other[j]
-                row[k] = scale * other[k]
-            row[i] = inverse
+        _small_inverse(A)
     for i in range(n):
         for j in range(i):
             A[j, i] = 0
@@ -122,14 +135,13 @@ def add_terms(
     d, n = vectors.shape
     mixed = np.zeros((n + d, n))
     for t in range(len(weights)):
-        row, b = mixed[places[t, 1]], places[t, 2]
+        a, b = places[t, 1], places[t, 2]
         scale = y[index[places[t, 0]]] * weights[t]
         if b < n:
-            row[b] += scale
+            mixed[a, b] += scale
         else:
-            vector = vectors[b - n]
             for j in range(n):
-                row[j] += scale * vector[j]
+                mixed[a, j] += scale * vectors[b - n, j]
     _add_symmetric(out, mixed[:n], 1.0)
     if d:
         _add_symmetric(out, np.dot(vectors.T, mixed[n:]), 1.0)
@@ -148,9 +160,9 @@ def add_traces(
         elif a < n:
             total = mapped[b - n, a]
         else:
-            total, row, vector = 0.0, mapped[b - n], vectors[a - n]
+            total = 0.0
             for j in range(n):
-                total += row[j] * vector[j]
+                total += mapped[b - n, j] * vectors[a - n, j]
         out[index[places[t, 0]]] += 2 * weights[t] * total
 
 
@@ -179,8 +191,13 @@ def schur_block(
     X: Array, W: Array, count: int, vectors: Array, places: Indices, weights: Array
 ) -> Array:
     Gx, Gw = _gram(X, vectors), _gram(W, vectors)
-    at = places.view(np.uint64)  # unsigned indices spare the test for a negative one
     M = np.zeros((count, count))
+    _add_pairs(M, Gx, Gw, places.view(np.uint64), weights)  # unsigned spares a test on each index
+    return M
+
+
+@register_jitable(**_BARE)
+def _add_pairs(M: Array, Gx: Array, Gw: Array, at: Indices, weights: Array) -> None:
     for s in range(len(weights)):
         row, Xa, Xb, Wa, Wb = M[at[s, 0]], Gx[at[s, 1]], Gx[at[s, 2]], Gw[at[s, 1]], Gw[at[s, 2]]
         last = s + 1
@@ -190,10 +207,9 @@ def schur_block(
             a, b = at[t, 1], at[t, 2]
             pair = Xb[a] * Wa[b] + Xa[b] * Wb[a] + Xb[b] * Wa[a] + Xa[a] * Wb[b]
             row[at[t, 0]] += weights[s] * weights[t] * pair
-    for i in range(count):
+    for i in range(len(M)):
         for j in range(i):
             M[j, i] = M[i, j]
-    return M
 
 
 @register_jitable(**_OPTIONS)
@@ -216,11 +232,10 @@ def eliminate(M: Array, own: int, shared: Indices, factor: Array, schur: Array) 
         update = np.dot(negated, coupling.T)
     else:
         update = np.zeros((count, count))
-    at = shared.view(np.uint64)
+    at, rest = shared.view(np.uint64), M[own:, own:]
     for i in range(count):
-        row, kept, change = schur[at[i]], M[own + i, own:], update[i]
         for j in range(count):
-            row[at[j]] += kept[j] + change[j]
+            schur[at[i], at[j]] += rest[i, j] + update[i, j]
     return True
 
 
@@ -260,13 +275,29 @@ for _function in vars(newton).values():
         register_jitable(**_OPTIONS)(_function)
 
 
+@intrinsic
+def _borrow(_: Any, value: Any) -> Any:
+    """Return an argument's array without its owner, so that no view of it counts references."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(value)(context, builder, arguments[0])
+        array.meminfo = array.meminfo.type(None)
+        return array._getvalue()
+
+    return value(value), generate
+
+
 def _compile() -> Callable[..., tuple[float, bool, float, float]]:
     # numba notices a change to this file alone, but it keys its cache on closures too.
     digest = hashlib.sha256(Path(newton.__file__).read_bytes()).hexdigest()
 
     def entry(fields: Any, y: Array, X: Array, S: Array, residual: Array, ridge: float) -> Any:
         assert digest is not None
-        return newton.advance(newton.Packed(*fields), y, X, S, residual, ridge)
+        f, b = fields, _borrow
+        p = newton.Packed(
+            f[0], b(f[1]), b(f[2]), b(f[3]), b(f[4]), b(f[5]), b(f[6]), b(f[7]), b(f[8]), b(f[9])
+        )
+        return newton.advance(p, b(y), b(X), b(S), b(residual), ridge)
 
     real, whole, table = types.float64[::1], types.int64[::1], types.int64[:, ::1]
     fields = types.Tuple((types.int64, whole, whole, table, real, real, real, table, real, whole))

@@ -15,7 +15,7 @@ from rmpc_ros.sdp.program import LMI, Program, Solution, Status
 _MARGIN = 3e-7
 
 
-def require_cvxpy() -> ModuleType:
+def _require_cvxpy() -> ModuleType:
     """Import cvxpy, or say how to get it."""
     try:
         import cvxpy
@@ -39,44 +39,54 @@ def _coefficients(lmi: LMI) -> sparse.csc_matrix:
     return sparse.hstack(columns, format="csc") if columns else sparse.csc_matrix((n * n, 0))
 
 
-def solve(
-    program: Program,
-    until: float | None = None,
-    target: float = -np.inf,
-    tolerance: float = 1e-4,
-) -> Solution:
-    """Minimise at Clarabel's own accuracy; `target` and `tolerance` do not shorten the solve."""
-    cp = require_cvxpy()
-    shared = len(program.objective)
-    ends = np.cumsum([shared] + [lmi.terms.own for lmi in program.lmis])
-    y = cp.Variable(int(ends[-1]))
-    constraints = []
-    for lmi, start, end in zip(program.lmis, ends, ends[1:], strict=False):
-        n = len(lmi.constant)
-        index = np.concatenate((np.arange(start, end), lmi.terms.shared))
-        F = cp.Constant(lmi.constant - _MARGIN * np.eye(n))
-        if len(index):
-            F = F + cp.reshape(_coefficients(lmi) @ y[index], (n, n), order="C")
-        constraints.append(F >> 0)
-    costs = np.concatenate([program.objective, *(lmi.terms.own_cost for lmi in program.lmis)])
-    problem = cp.Problem(cp.Minimize(costs @ y), constraints)
-    options = {} if until is None else {"time_limit": until - time.monotonic()}
-    if options.get("time_limit", 1) <= 0:
-        return Solution(Status.DEADLINE)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # an inaccurate answer still has to pass the check
-            problem.solve(solver=cp.CLARABEL, accept_unknown=True, **options)
-    except (KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException:  # a panic in Clarabel's Rust is no Exception
-        return Solution(Status.FAILED)
-    if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-        return Solution(Status.INFEASIBLE)
-    if until is not None and problem.status == cp.USER_LIMIT:
-        return Solution(Status.DEADLINE)
-    if y.value is None:
-        return Solution(Status.FAILED)
-    first, *own = np.split(y.value, ends[:-1])
-    status = Status.OPTIMAL if problem.status == cp.OPTIMAL else Status.FAILED
-    return Solution(status, first, tuple(own), problem.solver_stats.num_iters or 0)
+class ReferenceSolver:
+    """Hands each program to Clarabel."""
+
+    def __init__(self) -> None:
+        self._cvxpy = _require_cvxpy()
+
+    def forget(self) -> None:
+        """Do nothing: every solve stands alone."""
+
+    def __call__(
+        self,
+        program: Program,
+        until: float | None = None,
+        target: float = -np.inf,
+        tolerance: float = 1e-4,
+    ) -> Solution:
+        """Minimise at Clarabel's own accuracy; `target` and `tolerance` do not shorten the solve."""
+        cp = self._cvxpy
+        shared = len(program.objective)
+        ends = np.cumsum([shared] + [lmi.terms.own for lmi in program.lmis])
+        y = cp.Variable(int(ends[-1]))
+        constraints = []
+        for lmi, start, end in zip(program.lmis, ends, ends[1:], strict=False):
+            n = len(lmi.constant)
+            index = np.concatenate((np.arange(start, end), lmi.terms.shared))
+            F = cp.Constant(lmi.constant - _MARGIN * np.eye(n))
+            if len(index):
+                F = F + cp.reshape(_coefficients(lmi) @ y[index], (n, n), order="C")
+            constraints.append(F >> 0)
+        costs = np.concatenate([program.objective, *(lmi.terms.own_cost for lmi in program.lmis)])
+        problem = cp.Problem(cp.Minimize(costs @ y), constraints)
+        options = {} if until is None else {"time_limit": until - time.monotonic()}
+        if options.get("time_limit", 1) <= 0:
+            return Solution(Status.DEADLINE)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # an inaccurate answer still has to pass the check
+                problem.solve(solver=cp.CLARABEL, accept_unknown=True, **options)
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException:  # a panic in Clarabel's Rust is no Exception
+            return Solution(Status.FAILED)
+        if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            return Solution(Status.INFEASIBLE)
+        if until is not None and problem.status == cp.USER_LIMIT:
+            return Solution(Status.DEADLINE)
+        if y.value is None:
+            return Solution(Status.FAILED)
+        first, *own = np.split(y.value, ends[:-1])
+        status = Status.OPTIMAL if problem.status == cp.OPTIMAL else Status.FAILED
+        return Solution(status, first, tuple(own), problem.solver_stats.num_iters or 0)
