@@ -12,6 +12,7 @@ from rmpc_ros.lmi.formulation import Formulation
 from rmpc_ros.lmi.optimiser import Checked
 from rmpc_ros.lmi.plan import Plan
 from rmpc_ros.lmi.policy import PolicyMap
+from rmpc_ros.offline.goal import Goal
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,26 @@ class Reporter:
         s = self._formulation.stacked
         return plan.d[s.v].reshape(s.problem.horizon, -1) * s.stage.scales.u
 
-    def certified(self, number: int, checked: Checked, source: Source, **fields: object) -> Answer:
+    def refusal(
+        self, request: Request, plan: Plan, margin: Margin | None, infeasible: bool
+    ) -> Answer:
+        """Return the least-violation input, and the limit that stands in the way."""
+        obstacle = "the terminal set cannot be reached"
+        if margin is not None and margin.margin < 0:
+            obstacle = f"{margin.limit} at step {margin.step} is exceeded by {-margin.margin:.3g}"
+        detail = f"{'infeasible' if infeasible else 'no plan within the deadline'}: {obstacle}"
+        u = self.inputs(plan)[0]
+        step = Step(u, False, Source.BEST_EFFORT, tightest=margin, infeasible=infeasible, detail=detail)
+        return Answer(request.number, step)
+
+    def certified(
+        self,
+        request: Request,
+        checked: Checked,
+        source: Source,
+        cost_bound: float | None = None,
+        goal: Goal | None = None,
+    ) -> Answer:
         """Return the answer for a plan with β ≤ 1 that no uncontrolled row blocks."""
         plan, s, count = checked.plan, self._formulation.stacked, len(self._formulation.stacked.q)
         nominal = self._signals[:, : s.d_columns.stop] @ plan.point
@@ -76,10 +96,12 @@ class Reporter:
             v[0].copy(),
             True,
             source,
+            cost_bound,
             policy=self._policy(plan.d[s.v], plan.gain),
             prediction=Prediction(states, v.copy(), states - spread, states + spread),
             tightest=self.margin(plan, checked.slack),
-            **fields,  # type: ignore[arg-type]
+            equilibrium=goal and goal.equilibrium,
+            reference_admissible=goal is None or goal.admissible,
         )
         gain = plan.gain.reshape(*v.shape, plan.gain.shape[1]) * s.stage.scales.u[:, None]
-        return Answer(number, step, StoredPlan(v, gain, plan.d[s.theta]))
+        return Answer(request.number, step, StoredPlan(v, gain, plan.d[s.theta]))

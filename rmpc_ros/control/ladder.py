@@ -170,7 +170,7 @@ class Ladder:
         if not verdict.covered or self._formulation.blocked_by(verdict.slack - plan.d[-1]) is not None:
             return None
         checked = Checked(plan, verdict.slack)
-        return self._adopt(self._reporter.certified(request.number, checked, Source.TABLE))
+        return self._adopt(self._reporter.certified(request, checked, Source.TABLE))
 
     def _nearest_terminal(self, x: Array) -> Step | None:
         """Hold the plant where it is, if it happens to lie in a terminal set."""

@@ -56,6 +56,7 @@ class Condition:
         influence = _influence(stacked, W, blocks)
         W[self.head :] *= influence[stacked.block_of_q[blocks[stacked.block_of_q]], None]
         self._to_p = 1 / influence[stacked.block_of_p[self.p]]
+        self._from_p = (np.eye(len(stacked.block_of_p))[self.p].T * self._to_p).T.copy()
         self.W = np.ascontiguousarray(W[:, : stacked.d_columns.stop])  # on (1, x₀, d)
         self.Wv_T = np.ascontiguousarray(W[:, stacked.v_columns].T)
         self.Wp_T = np.ascontiguousarray((W[:, stacked.p_columns][:, self.p] * self._to_p).T)
@@ -68,20 +69,21 @@ class Condition:
 
     def closed_loop(self, KV: Array) -> Array:
         """Return Pᵀ, where P = Wp + Wv K V maps p to (s, q)."""
-        return self.Wp_T + (KV[:, self.p] * self._to_p).T @ self.Wv_T
+        return self.Wp_T + self._from_p.dot(KV.T).dot(self.Wv_T)
 
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """A condition at one step. Its column is (W (1, x₀, d) + shift) / scale."""
+    """A condition at one step. The cost's column is (W (1, x₀, d) + shift) / scale."""
 
     condition: Condition
-    shift: Array | float = 0.0
+    shift: Array | None = None
     scale: float = 1.0
 
     def column(self, point: Array) -> Array:
         """Return (s, q) at p = 0."""
-        return (self.condition.W @ point + self.shift) / self.scale
+        column = self.condition.W.dot(point)
+        return column if self.shift is None else (column + self.shift) / self.scale
 
 
 @dataclass(frozen=True, eq=False)

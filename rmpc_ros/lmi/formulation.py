@@ -15,7 +15,7 @@ from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.lmi import certificate
 from rmpc_ros.lmi.bounds import Spread
 from rmpc_ros.lmi.conditions import Condition, Instance, Start
-from rmpc_ros.lmi.lemma import Form, Layout, Origin, describe
+from rmpc_ros.lmi.lemma import Form, Layout, Origin, describe, terms_of
 from rmpc_ros.lmi.plan import Key, Plan
 from rmpc_ros.lmi.stacked import Stacked
 from rmpc_ros.sdp import LMI, Program, Solution, Solver, Status, TermList, Terms
@@ -23,6 +23,7 @@ from rmpc_ros.sdp import LMI, Program, Solution, Solver, Status, TermList, Terms
 # A measured state may lie this far beyond a limit, in units of the limit's scale, by rounding.
 ON_THE_LIMIT = 1e-9
 _ROUNDING = 1e-12
+_PREPARED_ENTRIES = 5e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,21 @@ class Formulation:
             self._instances[key] = Instance(condition)
         return self._instances[key]
 
+    def prepare(self, rows: bool) -> None:
+        """Build the conditions now, so that no step has to, unless that would fill the memory."""
+        for key in self.always:
+            self.instance(key)
+        if rows and self.controlled.sum() * len(self.stacked.one) ** 2 < _PREPARED_ENTRIES:
+            layouts = [self._layout(form, 0, False) for form in ("fixed", "tangent")]
+            for row in np.flatnonzero(self.controlled & ~self.plain).tolist():
+                for layout in layouts:
+                    terms_of(self.instance(row).condition, layout)
+
+    def _layout(self, form: Form, freedom: int, relaxed: bool) -> Layout:
+        if (form, freedom, relaxed) not in self._layouts:
+            self._layouts[form, freedom, relaxed] = Layout(self.stacked, form, freedom, relaxed)
+        return self._layouts[form, freedom, relaxed]
+
     def _instance_in(self, plan: Plan, key: Key) -> Instance:
         return plan.objective.instance if key == "cost" and plan.objective else self.instance(key)
 
@@ -114,10 +130,7 @@ class Formulation:
         that comes back is not yet checked.
         """
         s, start, relaxed = self.stacked, origin.start, "cost" not in keys
-        if (form, start.freedom, relaxed) not in self._layouts:
-            self._layouts[form, start.freedom, relaxed] = Layout(s, form, start.freedom, relaxed)
-        layout = self._layouts[form, start.freedom, relaxed]
-        point = origin.point
+        layout, point = self._layout(form, start.freedom, relaxed), origin.point
         point[-1] = 0.0
         at = Origin(start, point, origin.gain, origin.gain @ s.V)
         lmis = [

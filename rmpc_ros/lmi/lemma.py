@@ -118,11 +118,16 @@ def _terms(c: Condition, layout: Layout) -> Terms:
     return terms.finish()
 
 
+def terms_of(c: Condition, layout: Layout) -> Terms:
+    """Return a condition's terms, which are built once for each layout."""
+    if layout not in c.terms:
+        c.terms[layout] = _terms(c, layout)
+    return c.terms[layout]
+
+
 def describe(instance: Instance, layout: Layout, origin: Origin, around: Array | None) -> LMI:
     """Return the LMI of one condition. `around` holds the multipliers to linearise about."""
     c, stacked = instance.condition, layout.stacked
-    if layout not in c.terms:
-        c.terms[layout] = _terms(c, layout)
     p_rows, omega_rows = layout.extra(c)
     n = c.size + p_rows + omega_rows + layout.freedom
     first, last = len(c.decisions), len(c.decisions) + len(c.p)
@@ -149,7 +154,7 @@ def describe(instance: Instance, layout: Layout, origin: Origin, around: Array |
         linearise(c, origin, around, half, P, vectors[last : last + c.innovations])
         if c.kind == "cost":
             vectors[last + c.innovations :, : c.size] = c.Wv_T[c.inputs]
-    return LMI(half + half.T, vectors, c.terms[layout])
+    return LMI(half + half.T, vectors, terms_of(c, layout))
 
 
 def _eliminate(c: Condition, origin: Origin, around: Array, half: Array, P: Array, Z: Array) -> None:
@@ -177,7 +182,8 @@ def _take_tangent(
     p = slice(c.size, c.size + len(c.p))
     C = dpotrf(c.multipliers.S(around), lower=1, clean=1)[0]
     right = np.zeros((len(c.p), len(half)))
-    right[:, c.head : c.size] = c.multipliers.Gt(around)
+    if not c.multipliers.diagonal:
+        right[:, c.head : c.size] = c.multipliers.Gt(around)
     right[:, p] = C
     P[:, p] = dtrtri(C, lower=1)[0].T
     Z[:] = c.V @ right

@@ -44,6 +44,7 @@ class Multipliers:
         self._S, self._R, self._G = _table(S), _table(R), _table(G + G_negated)
         self._signs = np.repeat([1.0, -1.0], len(G))
         self.diagonal = not G
+        self._of_p, self._of_q = self._S[0].copy(), self._R[0].copy()
         self.skew: Indices = np.unique(self._G[0])
         self.repeats = max((b.rows for b in blocks if b.kind == "scalar"), default=1)
 
@@ -56,6 +57,10 @@ class Multipliers:
         cost = np.zeros(self.count)
         cost[self._S[0, self._S[1] == self._S[2]]] = 1e-7
         return terms.new_own(self.count, cost)
+
+    def diagonals(self, values: Array) -> tuple[Array, Array]:
+        """Return the diagonals of S and R, when no block is repeated and so they are diagonal."""
+        return values[self._of_p], values[self._of_q]
 
     def S(self, values: Array) -> Array:
         """Return S, (p, p)."""

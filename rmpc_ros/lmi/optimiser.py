@@ -1,4 +1,4 @@
-"""Checked solves under one grouping of the rows, and the search for a feasible gain."""
+"""Checked solves under one grouping of the rows."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.lmi.formulation import Formulation, Verdict, blend
+from rmpc_ros.lmi.formulation import Formulation, blend
 from rmpc_ros.lmi.lemma import Form
 from rmpc_ros.lmi.plan import Key, Plan
 from rmpc_ros.sdp import Solver, Status
 
-import os
-NEAR = float(os.environ.get("NEAR",0.05))  # under `adaptive`, a row with less scaled slack than this gets an LMI
-_ROOM = 0.98  # the search for a gain stops at this β, which leaves the cost some room
-_SEARCH_ROUNDS = 30
+# Under `adaptive`, a row gets an LMI if its bound leaves less scaled slack than this. A gain that
+# is free to move needs the earlier warning.
+_NEAR, _NEAR_AT_FIXED_GAIN = 0.1, 0.02
+ENOUGH = 0.98  # minimising β stops here, which leaves the cost some room
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +26,6 @@ class Checked:
 
     plan: Plan
     slack: Array
-
-
-def expired(until: float | None) -> bool:
-    """Return whether a `time.monotonic()` deadline has passed."""
-    return until is not None and time.monotonic() >= until
 
 
 class Optimiser:
@@ -46,7 +41,17 @@ class Optimiser:
         self.form: Form = "tangent" if grouping == "adaptive" else "elimination"
         self.working: set[int] = set()
         self._overstepped: set[int] = set()
-        self.timed_out = False  # whether the last solve ran into its deadline
+        self.until: float | None = None  # a `time.monotonic()` value by which every solve ends
+        self.timed_out = False  # whether the last solve ran into it
+
+    def forget(self) -> None:
+        """Carry nothing over into the next step."""
+        self._overstepped = set()
+
+    def restart(self, slack: Array, until: float | None, gain_fixed: bool) -> None:
+        """Begin a new step with the rows that are tight, or that the last step ran into."""
+        self.working, self._overstepped, self.until = self._overstepped, set(), until
+        self._watch(slack, _NEAR_AT_FIXED_GAIN if gain_fixed else _NEAR)
 
     def _rows(self) -> Iterable[Key]:
         if self._grouping == "single":
@@ -55,122 +60,71 @@ class Optimiser:
             return np.flatnonzero(self._candidates).tolist()  # type: ignore[no-any-return]
         return sorted(self.working)
 
-    def forget(self) -> None:
-        """Carry nothing over into the next step."""
-        self._overstepped = set()
-
-    def restart(self, slack: Array) -> None:
-        """Begin a new step with the rows that were tight, or that the last step ran into."""
-        self.working, self._overstepped = self._overstepped, set()
-        self.watch(slack)
-
-    def watch(self, slack: Array) -> bool:
+    def _watch(self, slack: Array, near: float = _NEAR) -> bool:
         """Add the tight rows to `working`, and return whether any was new."""
         before = len(self.working)
         if self._grouping == "adaptive":
-            self.working.update(np.flatnonzero(self._candidates & (slack < NEAR)).tolist())
+            self.working.update(np.flatnonzero(self._candidates & (slack < near)).tolist())
         return len(self.working) > before
 
-    def _solve(
-        self, origin: Plan, keys: list[Key], form: Form, until: float | None, target: float
+    def solve(
+        self, origin: Plan, keys: list[Key], form: Form, target: float = ENOUGH
     ) -> Plan | None:
-        if expired(until):
-            self.timed_out = True
+        """Solve one program in the time that is left. The plan is not yet checked."""
+        self.timed_out = self.until is not None and time.monotonic() >= self.until
+        if self.timed_out:
             return None
-        status, plan = self.formulation.solve(self._solver, origin, keys, form, until, target)
+        status, plan = self.formulation.solve(self._solver, origin, keys, form, self.until, target)
         self.timed_out = status is Status.DEADLINE
         return plan
 
-    def at_fixed_gain(
-        self, origin: Plan, until: float | None = None, target: float = _ROOM
-    ) -> Checked | None:
+    def at_fixed_gain(self, origin: Plan, target: float = ENOUGH) -> Checked | None:
         """Theorems 1 and 4: minimise the cost if `origin` has one, and otherwise β."""
         while True:
             keys = self.formulation.keys(self._rows(), origin.start, origin.objective is not None)
-            plan = self._solve(origin, keys, "fixed", until, target)
+            plan = self.solve(origin, keys, "fixed", target)
             if plan is None:
                 return None
             verdict = self.formulation.check(plan)
             if verdict.covered:
                 return Checked(plan, verdict.slack)
-            if not self.watch(verdict.slack):
+            if not self._watch(verdict.slack):
                 return None
 
-    def improve(
-        self, origin: Plan, until: float | None = None, form: Form | None = None
-    ) -> Checked | None:
+    def least_beta(self, origin: Plan, gain: Array, target: float = ENOUGH) -> Checked | None:
+        """Return the least widening of the limits that `gain` needs, down to `target`."""
+        return self.at_fixed_gain(replace(origin, gain=gain, objective=None), target)
+
+    def improve(self, origin: Plan, form: Form | None = None) -> Checked | None:
         """Theorems 2 and 5: optimise the gain too, linearised about a checked plan.
 
-        If the result oversteps a row that has no LMI, go only part of the way.
+        If the result oversteps a row that has no LMI, go part of the way. If that is too little,
+        give the row an LMI and begin again.
         """
-        plan = self._solve(origin, list(origin.values), form or self.form, until, _ROOM)
+        plan = self.solve(origin, list(origin.values), form or self.form)
         if plan is None:
             return None
-        for share in (1.0, 0.7, 0.3, 0.05):
-            candidate = plan if share == 1 else blend(origin, plan, share)
-            verdict = self.formulation.check(candidate)
+        whole = self.formulation.check(plan)
+        if whole.covered:
+            return Checked(plan, whole.slack)
+        self._overstepped.update(np.flatnonzero(whole.open_rows & self._candidates).tolist())
+        for share in (0.8, 0.5):
+            partial = blend(origin, plan, share)
+            verdict = self.formulation.check(partial)
             if verdict.covered:
-                return Checked(candidate, verdict.slack)
-            if share == 1:
-                self._overstepped.update(np.flatnonzero(verdict.open_rows & self._candidates).tolist())
-        return None
+                return Checked(partial, verdict.slack)
+        wider = self.at_fixed_gain(origin) if self._watch(whole.slack) else None
+        return wider and self.improve(wider.plan, form)
 
     def refine(
-        self, best: Checked, until: float | None, rounds: int, tolerance: float, form: Form | None = None
+        self, best: Checked, rounds: int, tolerance: float, form: Form | None = None
     ) -> Checked:
         """Step 4 of Algorithm 1: `improve` until the cost falls by less than `tolerance`."""
         for _ in range(rounds):
-            better = self.improve(best.plan, until, form)
+            better = self.improve(best.plan, form)
             if better is None:
                 break
             before, best = best.plan.cost_bound or 0.0, better
             if (best.plan.cost_bound or 0.0) > before * (1 - tolerance):
                 break
-        return best
-
-    def least_beta(
-        self, origin: Plan, gain: Array, until: float | None = None, target: float = _ROOM
-    ) -> Checked | None:
-        """Return the least widening of the limits that `gain` needs, down to `target`."""
-        return self.at_fixed_gain(replace(origin, gain=gain, objective=None), until, target)
-
-    def search(self, guesses: list[Plan], until: float | None, move: bool = True) -> Checked | None:
-        """Return the least β among the gains of `guesses`, and if `move`, onward from the best."""
-        best = None
-        for guess in guesses:
-            trial = self.least_beta(guess, guess.gain, until)
-            if trial is not None and (best is None or trial.plan.beta < best.plan.beta):
-                best = trial
-            if best is not None and best.plan.beta <= 1:
-                break
-        return self.find_gain(best, until) if best is not None and move else best
-
-    def find_gain(self, best: Checked, until: float | None = None, form: Form = "tangent") -> Checked:
-        """Step 2 of Algorithm 1: move the gain until β ≤ 1, it stalls, or time is up.
-
-        The linearisation takes short steps, so each is also tried three and nine times as long.
-        """
-        for _ in range(_SEARCH_ROUNDS):
-            origin, rows = best.plan, len(self.working)
-            if origin.beta <= 1 or not origin.gain.size:
-                break
-            moved = self._solve(origin, list(origin.values), form, until, _ROOM)
-            if moved is None:
-                break
-            verdict: Verdict = self.formulation.check(moved)
-            if verdict.covered and moved.beta < origin.beta:
-                best = Checked(moved, verdict.slack)
-            for length in (3, 9) if verdict.covered else (1, 3, 9):
-                if best.plan.beta <= _ROOM:
-                    break
-                gain = origin.gain + length * (moved.gain - origin.gain)
-                trial = self.least_beta(moved, gain, until)
-                if trial is None or trial.plan.beta >= best.plan.beta:
-                    break
-                best = trial
-            if origin.beta - best.plan.beta < 0.02 * (best.plan.beta - 1):
-                if len(self.working) == rows:
-                    break
-                # The step ran into rows that it did not know of, so give them multipliers too.
-                best = self.least_beta(best.plan, best.plan.gain, until) or best
         return best

@@ -41,7 +41,7 @@ class Plan:
         """γ² in the user's units, if the cost was part of the solve."""
         if self.objective is None:
             return None
-        return (self.objective.offset + self.objective.unit * self.level) * (1 + 1e-9)
+        return float(self.objective.offset + self.objective.unit * self.level) * (1 + 1e-9)
 
     @property
     def rows(self) -> list[int]:

@@ -146,6 +146,13 @@ class Stacked:
                 gain[np.ix_(later, now)] = -np.linalg.lstsq(inputs, effect[:, now], rcond=1e-6)[0]
         return gain
 
+    def shifted(self, d: Array, gain: Array) -> tuple[Array, Array]:
+        """Return a plan's decision and gain as seen one step later. The last step is repeated."""
+        m, d, gain = len(self.stage.scales.u), d.copy(), gain.copy()
+        d[: self.v.stop - m] = d[m : self.v.stop]
+        gain[:-m, : gain.shape[1] - self.rank] = gain[m:, self.rank :]
+        return d, gain
+
     def gain_of_law(self, K: Array) -> Array:
         """Return the gain on the innovations that the state feedback u = K x amounts to."""
         stage, N = self.stage, self.problem.horizon

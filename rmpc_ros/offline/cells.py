@@ -12,6 +12,7 @@ from rmpc_ros.lmi.conditions import Start
 from rmpc_ros.lmi.cost import CostSignal
 from rmpc_ros.lmi.formulation import ON_THE_LIMIT, Formulation
 from rmpc_ros.lmi.optimiser import Checked, Optimiser
+from rmpc_ros.lmi.search import search
 from rmpc_ros.lmi.stacked import Stacked
 from rmpc_ros.lmi.terminal import TerminalCost, TerminalSet
 from rmpc_ros.offline.goal import goal_for
@@ -62,7 +63,7 @@ class CellSolver:
         )
         gains = self._cost.first_gains() if box.gain is None else [box.gain]
         guesses = [formulation.blank(start, gain) for gain in gains]
-        best = optimiser.search(guesses, None)  # steps 1 and 2
+        best = search(optimiser, guesses)  # steps 1 and 2
         plan, beta = (guesses[0], _HOPELESS) if best is None else (best.plan, best.plan.beta)
 
         # No input changes these rows, so they must hold by themselves over the whole cell.
@@ -97,4 +98,4 @@ class CellSolver:
         best = self._optimiser.at_fixed_gain(replace(origin, objective=objective))
         if best is None:
             return feasible
-        return self._optimiser.refine(best, None, _COST_ROUNDS, _COST_TOLERANCE)
+        return self._optimiser.refine(best, _COST_ROUNDS, _COST_TOLERANCE)

@@ -17,7 +17,7 @@ from rmpc_ros.sdp.program import Program, Solution, Status, Terms
 
 MAX_ITERATIONS = 80
 _WARM_ITERATIONS = 30  # after these, a warm start is given up for a cold one
-_COLD_X, _COLD_S = float(os.environ.get("X0",.5)), float(os.environ.get("S0",2))
+_COLD_X, _COLD_S = 0.5, 2.0
 _REMEMBER_AT, _PUSH = 0.3, 0.1  # the relative error of the iterate kept, and its move inwards
 _INFEASIBLE_RADIUS = 1e6  # a scaled program with no solution this small has none of use
 _SMALLEST_OBJECTIVE = 1e-3  # the tolerance is absolute below this

@@ -1,5 +1,7 @@
 """The test of definiteness on which every certificate rests. No solver uses it."""
 
+import math
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
@@ -16,5 +18,6 @@ def is_positive_definite(F: Array, magnitude: Array | None = None) -> bool:
     """
     n = len(F)
     shifted = F.copy()
-    shifted.flat[:: n + 1] -= _ROUNDING * n * n * (F.diagonal() if magnitude is None else magnitude)
-    return bool(np.isfinite(shifted.sum())) and dpotrf(shifted, lower=1, overwrite_a=1)[1] == 0
+    shifted.ravel()[:: n + 1] -= _ROUNDING * n * n * (F.diagonal() if magnitude is None else magnitude)
+    factor, info = dpotrf(shifted.T, overwrite_a=1, clean=0)
+    return info == 0 and math.isfinite(sum(factor.diagonal().tolist()))  # LAPACK may let NaN pass

@@ -270,9 +270,10 @@ def backward(r: Array, factor: Array, index: Indices) -> None:
         r[index[j]] = total[j]
 
 
+_VIEWS = (newton.matrix, newton.numbers, newton.terms, newton.factor)
 for _function in vars(newton).values():
     if isinstance(_function, type(_lapack)) and _function.__module__ == newton.__name__:
-        register_jitable(**_OPTIONS)(_function)
+        register_jitable(**_OPTIONS, forceinline=_function in _VIEWS)(_function)
 
 
 @intrinsic
