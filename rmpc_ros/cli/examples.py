@@ -8,8 +8,8 @@ import os
 from rmpc_ros.cli.paths import check_outputs
 from rmpc_ros.cli.report import count, show
 from rmpc_ros.examples import example_names, example_path
+from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import load_problem
-from rmpc_ros.simulation.files import write_atomically
 
 SUMMARY = "list the example problems, or copy one"
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from rmpc_ros.examples import example_names, example_path, example_table
+from rmpc_ros.problem import Problem
 
 
 def find_problem(name: str) -> Path:
@@ -30,6 +31,11 @@ def find_table(name: str) -> Path:
     if path is None:
         raise ValueError(f"the example {example} comes with no table; build one with rmpc table")
     return path
+
+
+def files_of(problem: Problem) -> list[str]:
+    """Every file that the problem was read from."""
+    return [problem.source, *problem.matrix_files]
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:

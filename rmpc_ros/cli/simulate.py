@@ -11,10 +11,11 @@ import numpy as np
 from tqdm import tqdm
 
 from rmpc_ros.cli import options, report
-from rmpc_ros.cli.paths import check_outputs, find_problem
+from rmpc_ros.cli.paths import check_outputs, files_of, find_problem
 from rmpc_ros.cli.report import count, show
 from rmpc_ros.problem import load_problem
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS, Plant
+from rmpc_ros.simulation.dials import dials
 from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.simulation.plant import named_vector
 from rmpc_ros.simulation.recording import load_recording
@@ -64,7 +65,8 @@ def run(arguments: argparse.Namespace) -> int:
         plot_format(arguments.plot)
     result = _replay(arguments) if arguments.replay is not None else _simulate(arguments)
     _summarise(result)
-    if not all(is_admissible(result.problem.model, each) for each in result.realisations):
+    model = dials(result.problem).model
+    if not all(is_admissible(model, each) for each in result.realisations):
         warnings.warn("the true plant is outside the stated uncertainty", stacklevel=1)
     if arguments.csv:
         result.write_csv(arguments.csv)
@@ -80,7 +82,7 @@ def _simulate(arguments: argparse.Namespace) -> Run:
         raise ValueError("expected a problem FILE, or --replay (see rmpc simulate --help)")
     problem = load_problem(find_problem(arguments.file))
     settings = options.controller_settings(arguments)
-    check_outputs([arguments.csv, arguments.plot], [problem.source, settings.table])
+    check_outputs([arguments.csv, arguments.plot], [*files_of(problem), settings.table])
     plant = Plant(
         problem,
         parameters=dict(arguments.set or []),
@@ -111,7 +113,7 @@ def _replay(arguments: argparse.Namespace) -> Run:
     if cause := recording.mismatch(problem):
         raise ValueError(f"{arguments.replay}: {cause}")
     settings = options.controller_settings(arguments, recording.settings)
-    inputs = [problem.source, settings.table, arguments.replay]
+    inputs = [*files_of(problem), settings.table, arguments.replay]
     check_outputs([arguments.csv, arguments.plot], inputs)
 
     result = recording.replay(problem, settings)
@@ -126,6 +128,8 @@ def _replay(arguments: argparse.Namespace) -> Run:
 def _summarise(result: Run) -> None:
     problem, steps = result.problem, result.steps
     show("problem", f"{problem.name}, {count(len(steps), 'step')}")
+    if problem.truth is not None and problem.truth.dynamics:
+        show("true plant", "simulation.dynamics, which the certificate does not cover")
     show("rungs", report.rung_shares(Counter(str(step.source) for step in steps)))
     show("certified", f"{result.certified.sum():,} of {count(len(steps), 'step')}")
     if surprises := sum(step.model_violation for step in steps):

@@ -7,7 +7,7 @@ import shlex
 from pathlib import Path
 
 from rmpc_ros.cli import options, report
-from rmpc_ros.cli.paths import check_outputs, find_problem
+from rmpc_ros.cli.paths import check_outputs, files_of, find_problem
 from rmpc_ros.cli.report import count, show
 from rmpc_ros.problem import load_problem
 from rmpc_ros.simulation.verification import EPISODES, STEPS, Outcome, verify
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     problem = load_problem(find_problem(arguments.file))
     settings = options.controller_settings(arguments)
-    inputs = [problem.source, settings.table]
+    inputs = [*files_of(problem), settings.table]
     check_outputs([arguments.counterexample], inputs)
     verdict = verify(
         problem,

@@ -12,3 +12,6 @@ ROWS = 2_000  # linear limits, terminal rows, edges of one table axis
 HORIZON = 500
 CELLS = 1_000_000
 MAGNITUDE = 1e100  # so that squares and products stay finite
+TERMS = 200  # different products of uncertain parameters
+HOLD_WORK = 70_000_000  # (2·terms + 1)·(states + inputs + disturbances)³, in continuous time
+MATRIX_FILE_BYTES = 20_000_000  # on disk, and unpacked

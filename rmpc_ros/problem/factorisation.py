@@ -29,3 +29,39 @@ def rank_factors(M: Array) -> tuple[Array, Array]:
         rest[np.abs(rest) <= _ROUNDING * magnitude] = 0.0
         rest[i, :] = rest[:, j] = 0.0
     return L + 0.0, R + 0.0
+
+
+def product(A: Array, B: Array) -> Array:
+    """A @ B, summed in a fixed order. Leading axes are a batch."""
+    total = np.zeros(A.shape[:-1] + B.shape[-1:])
+    for k in range(A.shape[-1]):
+        total += A[..., :, k, None] * B[..., None, k, :]
+    return total
+
+
+def exact_product(A: Array, B: Array) -> Array:
+    """A @ B, with zero for each entry that has cancelled to the rounding of its terms."""
+    total = product(A, B)
+    return np.where(np.abs(total) > _ROUNDING * product(np.abs(A), np.abs(B)), total, 0.0)
+
+
+def invariant_rows(rows: Array, M: Array) -> tuple[Array, list[int]]:
+    """A basis of the span of rows, rows·M, rows·M², …, and columns in which it is the identity.
+
+    Any v in that span is v[columns] @ basis.
+    """
+    basis, columns = _echelon(rows[rows.any(axis=1)])
+    while True:
+        larger, more = _echelon(np.vstack([basis, exact_product(basis, M)]))
+        if len(larger) <= len(basis):
+            return basis, columns
+        basis, columns = larger, more
+
+
+def _echelon(rows: Array) -> tuple[Array, list[int]]:
+    R = rank_factors(rows)[1]
+    columns = [int(np.argmax(np.abs(row))) for row in R]
+    for k in reversed(range(len(R))):
+        change = R[:k, [columns[k]]] * R[k]
+        R[:k] = np.where(np.abs(R[:k] - change) > _ROUNDING * np.abs(change), R[:k] - change, 0.0)
+    return R, columns

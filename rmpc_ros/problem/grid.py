@@ -35,6 +35,8 @@ class Grid:
 
 def read_grid(entry: Entry) -> Grid:
     """A rectangle of scalar entries, with at least one in it."""
+    if isinstance(entry.value, dict) and "file" in entry.value:
+        entry.fail(f"expected a .mat or .npz file, found {entry.value['file'].describe()}")
     if entry.value is None or isinstance(entry.value, dict):
         entry.fail(f"expected a number, a list or a matrix, found {entry.describe()}")
     items = entry.items() if isinstance(entry.value, list) else []

@@ -1,6 +1,6 @@
-"""Turns each uncertain parameter into a repeated-scalar block of Δ.
+"""Turns each uncertain term, such as k or k/m, into a repeated-scalar block of Δ.
 
-A parameter θ = centre + radius·δ adds δ·M to the stacked matrix [A B; C Du] of the plant and its
+A term θ = centre + radius·δ adds δ·M to the stacked matrix [A B; C Du] of the plant and its
 limit rows. With M = [Bp; Dp] [Cq Dqu] of rank r, that is exactly the block δ·I_r.
 """
 
@@ -13,39 +13,45 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
+from rmpc_ros.problem.enclosure import Remainder
 from rmpc_ros.problem.errors import ProblemError
 from rmpc_ros.problem.factorisation import rank_factors
 from rmpc_ros.problem.limits_section import Row
 from rmpc_ros.problem.model import Block, Cost, Limits, Model, Signal
 from rmpc_ros.problem.plant_section import StatedPlant
 
+REMAINDER = "(remainder)"  # the block that covers what sampling adds
+
 
 def lift(
-    plant: StatedPlant, rows: Sequence[Row], cost: Cost, parameters: Iterable[str], source: str
+    plant: StatedPlant, remainder: Remainder, rows: Sequence[Row], cost: Cost, terms: Iterable[str]
 ) -> tuple[Model, Limits, Limits, Cost]:
     """The model, stage limits, final limits and cost, over the stated and the new blocks."""
     model = plant.model
     n = len(model.A)
     Dp = _stack([row.Dp for row in rows], model.Bp.shape[1])
     matrices = [plant.A, plant.B, *(M for row in rows for M in (row.C, row.Du))]
-    for name in parameters:
+    for name in terms:
         if not any(name in M.slopes for M in matrices):
             continue
         slopes = [[plant.A.slope(name), plant.B.slope(name)]]
         slopes += [[row.C.slope(name), row.Du.slope(name)] for row in rows]
         L, R = rank_factors(np.block(slopes))
+        if not len(R):
+            continue
         if len(model.Cq) + len(R) > capacity.DIMENSION:
             cause = f"the uncertainty needs more than {capacity.DIMENSION} rows of Δ in all"
-            raise ProblemError(cause, source, key=f"parameters.{name}")
+            raise ProblemError(cause, plant.entry.source, key=f"parameters.{name}")
         Dp = np.hstack([Dp, L[n:]])
-        model = replace(
-            model,
-            Bp=np.hstack([model.Bp, L[:n]]),
-            Cq=np.vstack([model.Cq, R[:, :n]]),
-            Dqu=np.vstack([model.Dqu, R[:, n:]]),
-            Cq_final=np.vstack([model.Cq_final, R[:, :n]]),
-            blocks=(*model.blocks, Block("scalar", len(R), len(R), name)),
-        )
+        model = with_block(model, Block("scalar", len(R), len(R), name), L[:n], R)
+    if remainder.Bp.size:
+        block = Block("full", remainder.Bp.shape[1], len(remainder.C), REMAINDER)
+        model = with_block(model, block, remainder.Bp, remainder.C)
+    model = replace(
+        model,
+        Bw=np.hstack([model.Bw, remainder.Bw]),
+        bound=np.hstack([model.bound, remainder.bound]),
+    )
 
     limits = _limits(rows, Dp, model, final=False)
     final_limits = _limits(rows, Dp, model, final=True)
@@ -61,6 +67,23 @@ def lift(
     return replace(model, Cq_final=Cq_final), limits, final_limits, cost
 
 
+def with_block(model: Model, block: Block, Bp: Array, C: Array) -> Model:
+    """The model with one more block, whose q is C (x, u)."""
+    n = len(model.A)
+    return replace(
+        model,
+        Bp=np.hstack([model.Bp, Bp]),
+        Cq=np.vstack([model.Cq, C[:, :n]]),
+        Dqu=np.vstack([model.Dqu, C[:, n:]]),
+        Cq_final=np.vstack([model.Cq_final, C[:, :n]]),
+        blocks=(*model.blocks, block),
+    )
+
+
+def _padded(M: Array, columns: int) -> Array:
+    return np.hstack([M, np.zeros((len(M), columns - M.shape[1]))])
+
+
 def _stack(rows: list[Array], columns: int) -> Array:
     return np.vstack([np.zeros((0, columns)), *rows])
 
@@ -74,13 +97,13 @@ def _limits(rows: Sequence[Row], Dp: Array, model: Model, final: bool) -> Limits
         names=tuple(row.name for row in rows),
         C=_stack([row.C.nominal for row in rows], n),
         Du=_stack([row.Du.nominal for row in rows], m),
-        Dp=Dp[chosen],
-        Dw=_stack([row.Dw for row in rows], n_w),
+        Dp=_padded(Dp[chosen], model.Bp.shape[1]),
+        Dw=_stack([_padded(row.Dw, n_w) for row in rows], n_w),
         lower=_stack([row.lower for row in rows], horizon + 1).T[steps],
         upper=_stack([row.upper for row in rows], horizon + 1).T[steps],
     )
 
 
 def _widen(signal: Signal, model: Model) -> Signal:
-    extra = np.zeros((len(signal.Dp), model.Bp.shape[1] - signal.Dp.shape[1]))
-    return replace(signal, Dp=np.hstack([signal.Dp, extra]))
+    Dp, Dw = _padded(signal.Dp, model.Bp.shape[1]), _padded(signal.Dw, model.Bw.shape[1])
+    return replace(signal, Dp=Dp, Dw=Dw)

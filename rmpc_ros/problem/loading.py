@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -12,39 +13,49 @@ import numpy as np
 from rmpc_ros.problem import capacity
 from rmpc_ros.problem.cost_section import read_cost
 from rmpc_ros.problem.document import read_document
+from rmpc_ros.problem.dynamics import read_dynamics
+from rmpc_ros.problem.enclosure import enclose, input_sizes
 from rmpc_ros.problem.entry import Entry, entry_from_python
 from rmpc_ros.problem.errors import suggest
 from rmpc_ros.problem.lifting import lift
-from rmpc_ros.problem.limits_section import LimitReader
+from rmpc_ros.problem.limits_section import LimitReader, Row
+from rmpc_ros.problem.links import resolve_links
 from rmpc_ros.problem.model import Model, Problem, Scenario
-from rmpc_ros.problem.plant_section import read_plant
+from rmpc_ros.problem.plant_section import StatedPlant, read_plant
+from rmpc_ros.problem.systems import expand_system
 from rmpc_ros.problem.table_section import read_table
-from rmpc_ros.problem.values import Reader
+from rmpc_ros.problem.truth import Truth
+from rmpc_ros.problem.values import AffineMatrix, Reader
 
 FORMAT = 1
 _REQUIRED = ("format", "sample_time", "horizon", "states", "inputs", "model", "cost")
 _OPTIONAL = ("name", "parameters", "constraints", "terminal", "reference", "table", "simulation")
+_SIMULATION = ("initial_state", "parameters", "dynamics")
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
     """Read a problem file. Raises ProblemError with the file, the line, the key and the cause."""
-    return _read_problem(read_document(Path(path)), Path(path).stem)
+    return _read_problem(read_document(Path(path)), Path(path).stem, Path(path).parent)
 
 
 def problem_from_dict(mapping: Mapping[str, object]) -> Problem:
-    """Build a problem from the keys of a problem file. Matrices may be NumPy arrays."""
+    """Build a problem from the keys of a problem file.
+
+    Matrices may be NumPy arrays, and `model` a python-control or SciPy `StateSpace`.
+    """
     if isinstance(mapping, Mapping):
-        mapping = {"format": FORMAT, **mapping}
-    return _read_problem(entry_from_python(mapping), "problem")
+        mapping = {"format": FORMAT, **expand_system(mapping)}
+    return _read_problem(entry_from_python(mapping), "problem", Path())
 
 
-def _read_problem(document: Entry, default_name: str) -> Problem:
+def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
     reader = Reader()
     version = document.mapping().get("format")
     if version is not None and reader.number(version) != FORMAT:
         version.fail(
             f"expected {FORMAT}, the format this version reads, found {version.describe()}"
         )
+    document, matrix_files = resolve_links(document, folder)
     fields = document.fields(_REQUIRED, _OPTIONAL)
     if "parameters" in fields:
         reader.define(fields["parameters"])
@@ -62,14 +73,24 @@ def _read_problem(document: Entry, default_name: str) -> Problem:
     if terminal == "polytope":
         rows += limit_reader.polytope(fields["terminal"])
     cost = read_cost(fields["cost"], reader, plant.model)
-    model, limits, final_limits, cost = lift(plant, rows, cost, reader.parameters, document.source)
+    sides = {row.name: (row.lower[0], row.upper[0]) for row in rows}
+    input_min, input_max = np.array([sides.get(name, (-np.inf, np.inf)) for name in inputs]).T
+    discrete, remainder = enclose(plant, sample_time, input_sizes(input_min, input_max))
+    terms = dict.fromkeys([*reader.parameters, *sorted(reader.terms)])
+    model, limits, final_limits, cost = lift(discrete, remainder, rows, cost, terms)
+
+    simulation = fields["simulation"].fields(optional=_SIMULATION) if "simulation" in fields else {}
+    truth = _truth(plant, rows, reader, sample_time)
+    if "dynamics" in simulation:
+        dynamics = read_dynamics(simulation["dynamics"], states, inputs, list(reader.parameters))
+        truth = replace(truth, dynamics=dynamics)
+    affine = reader.terms.keys() <= reader.parameters.keys() and not plant.Bw.slopes
+    exact = affine and not plant.continuous and not truth.dynamics
 
     reference = np.zeros((1, len(states)))
     if "reference" in fields:
         meaning = "one for each state"
         reference = reader.schedule(fields["reference"], horizon + 1, len(states), meaning)
-    lower = dict(zip(limits.names, limits.lower[0], strict=True))
-    upper = dict(zip(limits.names, limits.upper[0], strict=True))
     return Problem(
         name=fields["name"].text() if "name" in fields else default_name,
         sample_time=sample_time,
@@ -79,16 +100,25 @@ def _read_problem(document: Entry, default_name: str) -> Problem:
         model=model,
         limits=limits,
         final_limits=final_limits,
-        input_min=np.array([lower.get(name, -np.inf) for name in inputs]),
-        input_max=np.array([upper.get(name, np.inf) for name in inputs]),
+        input_min=input_min,
+        input_max=input_max,
         cost=cost,
         terminal=terminal,
         reference=reference[0] if len(reference) == 1 else reference,
         table=read_table(fields["table"], reader, states) if "table" in fields else None,
-        simulation=_read_scenario(fields.get("simulation"), reader, model),
+        simulation=_read_scenario(simulation, reader, plant.model),
         source=document.source,
         parameters=tuple(reader.parameters.values()),
+        truth=None if exact else truth,
+        matrix_files=matrix_files,
     )
+
+
+def _truth(plant: StatedPlant, rows: Sequence[Row], reader: Reader, sample_time: float) -> Truth:
+    none = [AffineMatrix(np.zeros((0, size))) for size in plant.model.B.shape]
+    limits = AffineMatrix.block([none, *([row.C, row.Du] for row in rows if row.staged)])
+    hold = sample_time if plant.continuous else None
+    return Truth(plant.model, plant.stacked(), limits, reader.terms, hold)
 
 
 def _read_names(entry: Entry, taken: set[str]) -> tuple[str, ...]:
@@ -108,8 +138,7 @@ def _terminal_kind(entry: Entry | None) -> Literal["none", "polytope", "invarian
     return "none" if entry.choice("none", "invariant") == "none" else "invariant"
 
 
-def _read_scenario(entry: Entry | None, reader: Reader, model: Model) -> Scenario:
-    fields = entry.fields(optional=["initial_state", "parameters"]) if entry else {}
+def _read_scenario(fields: dict[str, Entry], reader: Reader, model: Model) -> Scenario:
     state = np.zeros(len(model.A))
     if "initial_state" in fields:
         state = reader.vector(fields["initial_state"], len(state), "one for each state")

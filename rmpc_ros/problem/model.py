@@ -9,23 +9,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from rmpc_ros.arrays import Array
 
+if TYPE_CHECKING:
+    from rmpc_ros.problem.truth import Truth
+
 
 def _read_only(value: Any) -> Any:
     if isinstance(value, tuple):
         return tuple(_read_only(item) for item in value)
+    if isinstance(value, dict):
+        return {key: _read_only(item) for key, item in value.items()}
     if isinstance(value, np.ndarray):
         value = np.array(value, dtype=float, order="C")
         value.flags.writeable = False
     return value
 
 
-class _OwnsArrays:
+class OwnsArrays:
     """Keeps a read-only copy of each array field, also after unpickling."""
 
     def __post_init__(self) -> None:
@@ -67,7 +72,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Model(_OwnsArrays):
+class Model(OwnsArrays):
     """The discrete plant. Δ and w may change at every step."""
 
     A: Array
@@ -90,7 +95,7 @@ class Model(_OwnsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class Limits(_OwnsArrays):
+class Limits(OwnsArrays):
     """Named rows lower ≤ C x + Du u + Dp p + Dw w ≤ upper. An absent side is infinite."""
 
     names: tuple[str, ...]
@@ -103,7 +108,7 @@ class Limits(_OwnsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class Signal(_OwnsArrays):
+class Signal(OwnsArrays):
     """z = C (x − r) + Du u + Dp p + Dw w, which adds zᵀz to the cost."""
 
     C: Array
@@ -113,7 +118,7 @@ class Signal(_OwnsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class Cost(_OwnsArrays):
+class Cost(OwnsArrays):
     """Σ_{k<N} (x−r)ᵀQ(x−r) + uᵀRu + ‖signal‖², plus (x_N−r)ᵀP(x_N−r) + ‖final_signal‖²."""
 
     Q: Array
@@ -125,7 +130,7 @@ class Cost(_OwnsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class TableSpec(_OwnsArrays):
+class TableSpec(OwnsArrays):
     """The region that a table covers, in the coordinates `axes @ x`."""
 
     axes: Array  # (n, n) and invertible; the identity unless the file says otherwise
@@ -135,7 +140,7 @@ class TableSpec(_OwnsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario(_OwnsArrays):
+class Scenario(OwnsArrays):
     """The start state and the true parameters of a simulation."""
 
     initial_state: Array
@@ -143,7 +148,7 @@ class Scenario(_OwnsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(_OwnsArrays):
+class Problem(OwnsArrays):
     """A whole control problem."""
 
     name: str
@@ -163,3 +168,5 @@ class Problem(_OwnsArrays):
     simulation: Scenario
     source: str = ""  # the file, for messages
     parameters: tuple[Parameter, ...] = ()  # constants too
+    truth: Truth | None = None  # None if `model` is exactly the stated plant
+    matrix_files: tuple[str, ...] = ()  # that were read beside `source`

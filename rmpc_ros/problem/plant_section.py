@@ -20,33 +20,45 @@ class StatedPlant:
     model: Model  # nominal A and B, and only the blocks of `model.uncertainty`
     A: AffineMatrix
     B: AffineMatrix
+    Bw: AffineMatrix
+    continuous: bool
+    entry: Entry
+
+    def stacked(self) -> AffineMatrix:
+        """[A B Bw]."""
+        return AffineMatrix.block([[self.A, self.B, self.Bw]])
 
 
 def read_plant(entry: Entry, reader: Reader, n: int, m: int, horizon: int) -> StatedPlant:
     fields = entry.fields(["A", "B"], ["time", "uncertainty", "disturbance"])
-    if "time" in fields and fields["time"].choice("discrete", "continuous") == "continuous":
-        fields["time"].fail(
-            "continuous time is not supported; expected A and B discretised at the sample time"
+    time = fields["time"].choice("discrete", "continuous") if "time" in fields else "discrete"
+    if time == "continuous" and "uncertainty" in fields:
+        fields["uncertainty"].fail(
+            "blocks of Δ act in discrete time; expected a continuous model to state its "
+            "uncertainty as parameters with ranges"
         )
     A = reader.affine_matrix(fields["A"], n, n, "states × states")
     B = reader.affine_matrix(fields["B"], n, m, "states × inputs")
-    Bw, bound = np.zeros((n, 0)), np.zeros((horizon, 0))
+    Bw, bound = AffineMatrix(np.zeros((n, 0))), np.zeros((horizon, 0))
     if "disturbance" in fields:
         Bw, bound = _read_disturbance(fields["disturbance"], reader, n, horizon)
     none = np.zeros((0, n))
-    model = Model(A.nominal, B.nominal, none.T, none, np.zeros((0, m)), (), Bw, bound, none)
+    model = Model(A.nominal, B.nominal, none.T, none, np.zeros((0, m)), (), Bw.nominal, bound, none)
     if "uncertainty" in fields:
         model = _with_uncertainty(model, fields["uncertainty"], reader)
-    return StatedPlant(model, A, B)
+    return StatedPlant(model, A, B, Bw, time == "continuous", entry)
 
 
-def _read_disturbance(entry: Entry, reader: Reader, n: int, horizon: int) -> tuple[Array, Array]:
+def _read_disturbance(
+    entry: Entry, reader: Reader, n: int, horizon: int
+) -> tuple[AffineMatrix, Array]:
     fields = entry.fields(["Bw", "bound"])
-    Bw = reader.matrix(fields["Bw"], n, None, "states × disturbances")
-    bound = reader.schedule(fields["bound"], horizon, Bw.shape[1], "one for each column of Bw")
+    Bw = reader.affine_matrix(fields["Bw"], n, None, "states × disturbances")
+    count = Bw.nominal.shape[1]
+    bound = reader.schedule(fields["bound"], horizon, count, "one for each column of Bw")
     if (bound < 0).any():
         fields["bound"].fail(f"expected bounds on |w| of at least 0, found {bound.min():g}")
-    return Bw, np.broadcast_to(bound, (horizon, Bw.shape[1]))
+    return Bw, np.broadcast_to(bound, (horizon, count))
 
 
 def _with_uncertainty(model: Model, entry: Entry, reader: Reader) -> Model:

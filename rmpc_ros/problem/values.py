@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,12 +17,13 @@ from rmpc_ros.problem.entry import DECIMAL_COMMA, Entry
 from rmpc_ros.problem.errors import quote
 from rmpc_ros.problem.expression import NAME, ExpressionError, parse
 from rmpc_ros.problem.grid import Grid, read_grid
-from rmpc_ros.problem.model import Parameter
+from rmpc_ros.problem.model import OwnsArrays, Parameter
+from rmpc_ros.problem.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
-class AffineMatrix:
-    """nominal + Σ δ·slopes[name], with each parameter's δ in [−1, 1]."""
+class AffineMatrix(OwnsArrays):
+    """nominal + Σ δ·slopes[name], with each uncertain term's δ in [−1, 1]."""
 
     nominal: Array
     slopes: dict[str, Array] = field(default_factory=dict)
@@ -29,12 +31,20 @@ class AffineMatrix:
     def slope(self, name: str) -> Array:
         return self.slopes[name] if name in self.slopes else np.zeros_like(self.nominal)
 
+    @classmethod
+    def block(cls, rows: Sequence[Sequence[AffineMatrix]]) -> AffineMatrix:
+        """As `numpy.block`, with the terms in the order of their names."""
+        names = sorted({name for row in rows for part in row for name in part.slopes})
+        slopes = {k: np.block([[part.slope(k) for part in row] for row in rows]) for k in names}
+        return cls(np.block([[part.nominal for part in row] for row in rows]), slopes)
+
 
 class Reader:
     """Reads values, each of which may be arithmetic on the parameters."""
 
     def __init__(self, parameters: Iterable[Parameter] = ()) -> None:
         self.parameters = {parameter.name: parameter for parameter in parameters}
+        self.terms: dict[str, tuple[Term, Parameter]] = {}  # the uncertain ones met so far
 
     def define(self, entry: Entry) -> None:
         """Read the `parameters` section. Each may use the constants above it."""
@@ -59,7 +69,7 @@ class Reader:
         if value.slopes:
             entry.fail(
                 f"expected a constant, found the uncertain {quote(next(iter(value.slopes)))}; "
-                "uncertain parameters may enter A, B, linear limits and the terminal H"
+                "uncertain parameters may enter A, B, Bw, linear limits and the terminal H"
             )
         return value.nominal
 
@@ -74,7 +84,7 @@ class Reader:
         return self._numbers(_fit(entry, rows, columns, meaning))
 
     def affine_matrix(
-        self, entry: Entry, rows: int | None, columns: int, meaning: str
+        self, entry: Entry, rows: int | None, columns: int | None, meaning: str
     ) -> AffineMatrix:
         """A matrix that may depend on uncertain parameters."""
         return self._affines(_fit(entry, rows, columns, meaning))
@@ -111,14 +121,18 @@ class Reader:
         return np.array([[self.number(cell, infinite=infinite) for cell in row] for row in rows])
 
     def _affines(self, rows: list[list[Entry]]) -> AffineMatrix:
-        result = AffineMatrix(np.zeros((len(rows), len(rows[0]))))
+        nominal = np.zeros((len(rows), len(rows[0])))
+        slopes: defaultdict[str, Array] = defaultdict(lambda: np.zeros_like(nominal))
         for i, row in enumerate(rows):
             for j, cell in enumerate(row):
                 value = self._affine(cell, infinite=False)
-                result.nominal[i, j] = value.nominal
+                self.terms.update(value.terms)
+                if len(self.terms) > capacity.TERMS:
+                    cell.fail(f"expected at most {capacity.TERMS} different uncertain terms in all")
+                nominal[i, j] = value.nominal
                 for name, slope in value.slopes.items():
-                    result.slopes.setdefault(name, result.slope(name))[i, j] = slope
-        return result
+                    slopes[name][i, j] = slope
+        return AffineMatrix(nominal, slopes)
 
     def _affine(self, entry: Entry, infinite: bool) -> Affine:
         if isinstance(entry.value, float):
@@ -138,7 +152,7 @@ class Reader:
                     f"expected a finite number within ±{capacity.MAGNITUDE:g}, "
                     f"found {entry.describe()}"
                 )
-        return Affine(value.nominal + 0.0, value.slopes)  # −0 becomes 0: equal files, equal bytes
+        return replace(value, nominal=value.nominal + 0.0)  # −0 becomes 0: equal files, equal bytes
 
 
 def _fit(entry: Entry, rows: int | None, columns: int | None, meaning: str) -> list[list[Entry]]:

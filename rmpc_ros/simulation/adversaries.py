@@ -8,6 +8,7 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.control.step import Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
+from rmpc_ros.simulation.dials import dials
 from rmpc_ros.simulation.extents import limit_scales, state_box
 from rmpc_ros.simulation.loop import Adversary
 from rmpc_ros.simulation.uncertainty import (
@@ -27,6 +28,7 @@ _SWITCH_CHANCE = {"vertex": 0.0, "dwelling": 0.1, "jumping": 1.0}
 
 
 def make_adversary(problem: Problem, kind: str, rng: np.random.Generator) -> Adversary:
+    problem = dials(problem)
     model = problem.model
     if kind == "pumping":
         return _pumping(problem, rng)

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
+from rmpc_ros.simulation.dials import dials, parameter_values
+from rmpc_ros.simulation.motion import true_step
 from rmpc_ros.simulation.uncertainty import Realisation, random_disturbance, vertex_disturbance
 from rmpc_ros.simulation.variation import make_variation
 
@@ -18,6 +20,9 @@ DISTURBANCES = ("none", "random", "vertex")
 
 class Plant:
     """x⁺ = A x + B u + Bp Δ (Cq x + Dqu u) + Bw w, for one choice of how Δ and w behave.
+
+    A continuous plant, or one that is not affine in its parameters, is run as it was stated and
+    not as the controller's model encloses it. Δ then sets the parameters; see `dials`.
 
     Under `variation="constant"`, Δ has the values in `parameters`, then those of the problem's
     `simulation` section, then the middle of each range. Under any other, only the values in
@@ -42,13 +47,17 @@ class Plant:
             raise ValueError(f"seed: expected a whole number of at least 0, found {seed!r}")
         if initial_state is None:
             initial_state = problem.simulation.initial_state
-        self.problem = problem
+        self.problem, self._dials = problem, dials(problem)
         self._state = named_vector(initial_state, problem.states, "initial state")
         # Separate streams, so that changing the variation leaves the disturbances as they were.
         self._rng = np.random.default_rng([seed, 0])
         rng = np.random.default_rng([seed, 1])
-        self._variation = make_variation(problem, variation, parameters or {}, rng)
+        self._variation = make_variation(self._dials, variation, parameters or {}, rng)
         self._disturbance = disturbance
+        if problem.truth is not None:  # refuse now a value at which the plant has none
+            held = {**problem.simulation.parameters, **(parameters or {})}
+            centres = {parameter.name: parameter.centre for parameter in problem.parameters}
+            problem.truth.stated_at(centres | {k: float(v) for k, v in held.items()})
         self.steps = 0
         self.realisation: Realisation | None = None  # of the last step
         self.limit_values: Array | None = None  # each row of `problem.limits`, in the last step
@@ -59,20 +68,27 @@ class Plant:
 
     def step(self, u: ArrayLike, realisation: Realisation | None = None) -> Array:
         """Apply `u` for one sample and return the new state. `realisation` overrides Δ and w."""
-        model, limits = self.problem.model, self.problem.limits
+        model, limits = self._dials.model, self._dials.limits
         x, u = self._state, named_vector(u, self.problem.inputs, "input")
         with np.errstate(over="ignore", invalid="ignore"):  # an unstable plant may run away
             if realisation is None:
                 realisation = Realisation(self._variation(self.steps, x, u), self._draw_w())
             p, w = realisation.Delta @ (model.Cq @ x + model.Dqu @ u), realisation.w
-            self.limit_values = limits.C @ x + limits.Du @ u + limits.Dp @ p + limits.Dw @ w
-            self._state = model.A @ x + model.B @ u + model.Bp @ p + model.Bw @ w
+            if (truth := self.problem.truth) is None:
+                self.limit_values = limits.C @ x + limits.Du @ u + limits.Dp @ p + limits.Dw @ w
+                self._state = model.A @ x + model.B @ u + model.Bp @ p + model.Bw @ w
+            else:
+                values = parameter_values(self._dials, realisation.Delta)
+                p = p[: truth.stated.Bp.shape[1]]
+                direct = limits.Dp[:, : len(p)] @ p + limits.Dw @ w
+                self.limit_values = truth.limits_at(values) @ np.r_[x, u] + direct
+                self._state = true_step(self.problem, truth, values, x, u, w) + truth.stated.Bp @ p
         self.realisation = realisation
         self.steps += 1
         return self.state
 
     def _draw_w(self) -> Array:
-        model = self.problem.model
+        model = self._dials.model
         if self._disturbance == "random":
             return random_disturbance(model, self._rng)
         if self._disturbance == "vertex":

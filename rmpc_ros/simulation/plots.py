@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.step import Prediction
+from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import Problem
-from rmpc_ros.simulation.files import write_atomically
 
 FORMATS = ("png", "pdf", "svg")
 _BLUE, _GREEN, _AMBER, _RED, _GREY = "#0072B2", "#009E73", "#E69F00", "#D55E00", "#444444"

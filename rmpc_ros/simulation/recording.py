@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import Problem
-from rmpc_ros.simulation.files import write_atomically
+from rmpc_ros.simulation.dials import dials
 from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.simulation.plant import Plant
 from rmpc_ros.simulation.run import Run, Tick
@@ -66,7 +67,7 @@ class Recording:
 
     def mismatch(self, problem: Problem) -> str:
         """Why this recording cannot run on `problem`, or nothing if it can."""
-        model, n = problem.model, len(problem.states)
+        model, n = dials(problem).model, len(problem.states)
         sizes: list[tuple[str, _Shape, list[_Shape]]] = []
         sizes.append(("initial_state", self.initial_state.shape, [(n,)]))
         for tick, realisation in zip(self.ticks, self.realisations):

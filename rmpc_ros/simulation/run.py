@@ -11,9 +11,9 @@ import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.control.step import Margin, Step
+from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import Problem
 from rmpc_ros.simulation.extents import limit_scales
-from rmpc_ros.simulation.files import write_atomically
 from rmpc_ros.simulation.uncertainty import Realisation
 
 TOLERANCE = 1e-9  # of a limit's size; a smaller excess is rounding

@@ -42,10 +42,14 @@ def test_arithmetic_has_its_usual_value(text, value):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("k*k", "not affine"),
-        ("1/k", "not affine"),
-        ("sqrt(k)", "not affine"),
-        ("2^k", "not affine"),
+        ("1/(k - 2)", "division by zero: the divisor ranges over"),
+        ("(k - 2)/(k - 2)", "division by zero"),
+        ("sqrt(k - 2)", "no real value"),
+        ("(k - 2)^0.5", "no real value"),
+        ("(-2)^k", "no real value"),
+        ("tan(k)", "pole"),
+        ("k^1e9", "too large"),
+        ("*".join(f"(1 + sin({i}*k))" for i in range(1, 12)), "at most 200 uncertain terms"),
         ("2^3^2", "ambiguous"),
         ("2k", "expected an operator"),
         ("(1", "expected '\\)'"),
@@ -61,6 +65,57 @@ def test_arithmetic_has_its_usual_value(text, value):
 def test_anything_else_is_refused(text, cause):
     with pytest.raises(ExpressionError, match=cause):
         evaluate(parse(text), PARAMETERS)
+
+
+@pytest.mark.parametrize(
+    ("text", "low", "high"),
+    [
+        ("1/k", 0.2, 1),
+        ("k*k/k", 1, 5),
+        ("(k - 2)^2", 0, 9),
+        ("1/(2*k + 2) + 1/(k + 1)", 0.25, 0.75),
+        ("2^k", 2, 32),
+        ("sin(k)", -1, 1),
+        ("cos(k)", -1, math.cos(1)),
+        ("abs(k - 2)", 0, 3),
+        ("sqrt(lambda/k)", math.sqrt(0.8), 2),
+    ],
+)
+def test_one_term_has_its_exact_range(text, low, high):
+    value = evaluate(parse(text), PARAMETERS)
+    (radius,) = map(abs, value.slopes.values())
+    assert (value.nominal - radius, value.nominal + radius) == pytest.approx((low, high))
+
+
+def _formula(rng, depth):
+    """Random text, and a function that computes it."""
+    if depth == 0:
+        name = str(rng.choice(["a", "b", "2", "0.5"]))
+        return name, lambda values: values.get(name) or float(name)
+    (left, f), (right, g) = _formula(rng, depth - 1), _formula(rng, rng.integers(depth))
+    return [
+        (f"({left} + {right})", lambda v: f(v) + g(v)),
+        (f"({left} - {right})", lambda v: f(v) - g(v)),
+        (f"({left}*{right})", lambda v: f(v) * g(v)),
+        (f"({left}/(1 + {right}^2))", lambda v: f(v) / (1 + g(v) ** 2)),
+        (f"(({left})^3)", lambda v: f(v) ** 3),
+        (f"cos({left})", lambda v: math.cos(f(v))),
+        (f"sqrt(abs({left}))", lambda v: math.sqrt(abs(f(v)))),
+    ][rng.integers(7)]
+
+
+@seeded
+@given(seeds)
+def test_any_formula_is_its_sum_of_terms_and_each_stays_in_its_range(seed):
+    rng = np.random.default_rng(seed)
+    text, formula = _formula(rng, 3)
+    value = evaluate(parse(text), {"a": Parameter("a", -1, 2), "b": Parameter("b", 1, 3)})
+    for a, b in [(-1, 1), (2, 3), *rng.uniform((-1, 1), (2, 3), (10, 2))]:
+        point = {"a": a, "b": b}
+        deltas = {k: (t.at(point) - s.centre) / s.radius for k, (t, s) in value.terms.items()}
+        total = value.nominal + sum(value.slopes[k] * delta for k, delta in deltas.items())
+        assert total == pytest.approx(formula(point), abs=1e-6)
+        assert all(abs(delta) <= 1 + 1e-12 for delta in deltas.values())
 
 
 def test_the_longest_expression_is_evaluated():

@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rmpc_ros.control import Controller
+from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import load_problem, problem_from_dict
 from rmpc_ros.simulation import Plant
 from rmpc_ros.simulation.episodes import Episode, run_episode
-from rmpc_ros.simulation.files import write_atomically
 from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.simulation.plots import plot_run
 from rmpc_ros.simulation.recording import Recording, load_recording

@@ -1,0 +1,40 @@
+# A pole balanced on a cart whose drive sets its acceleration, as a stepper's does. SI units.
+# The controller sees the linear `model`, and a simulation runs the nonlinear `dynamics`.
+format: 1
+name: cart_pole
+sample_time: 0.05
+horizon: 10
+states: [position, velocity, angle, rate]
+inputs: [acceleration]
+parameters:
+  g: 9.81
+  length: [0.95, 1.05]
+  # While |angle| <= 0.25, sin(angle) = sinc*angle and cos(angle) = cosine. The certificate
+  # takes these two as constant within a sample, which the real pole is not: it is no proof
+  # for the nonlinear plant.
+  sinc: [sin(0.25)/0.25, 1]
+  cosine: [cos(0.25), 1]
+model:
+  time: continuous
+  A:
+    - [0, 1, 0, 0]
+    - [0, 0, 0, 0]
+    - [0, 0, 0, 1]
+    - [0, 0, g*sinc/length, 0]
+  B: [0, 1, 0, -cosine/length]
+constraints:
+  state: {min: [-1, -1.5, -0.25, -1.5], max: [1, 1.5, 0.25, 1.5]}
+  input: {min: -8, max: 8}
+cost:
+  Q: [10, 1, 10, 1]
+  R: 0.1
+terminal: invariant
+reference: [0.5, 0, 0, 0]
+simulation:
+  initial_state: [0, 0, 0.15, 0]
+  parameters: {length: 1}
+  dynamics:
+    position: velocity
+    velocity: acceleration
+    angle: rate
+    rate: (g*sin(angle) - acceleration*cos(angle))/length

@@ -1,0 +1,133 @@
+"""The sampled plant, enclosed in the form x⁺ = A x + B u + Bp Δ q + Bw w.
+
+With u, w and the parameters held over a sample of length T, the exact step is
+
+    x⁺ = Φ(δ) (x, u, w),   Φ(δ) = the first n rows of exp(T [A(δ) B(δ) Bw(δ); 0]).
+
+Φ(δ) − Φ(0) is zero on each motion that never excites an uncertain term, and reaches only the
+states that such a term can drive. The enclosure is built between those two subspaces. That keeps
+p and q short, and q is zero at each equilibrium that does not depend on the parameters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.problem import capacity
+from rmpc_ros.problem.exponential import Polynomial, exponential
+from rmpc_ros.problem.factorisation import exact_product, invariant_rows, product
+from rmpc_ros.problem.model import Model
+from rmpc_ros.problem.plant_section import StatedPlant
+from rmpc_ros.problem.remainder import cover, power_of_two, round_up
+from rmpc_ros.problem.values import AffineMatrix
+
+_ROUNDING = 1e-13  # of the terms of Φ, added to the error of its polynomial
+
+
+@dataclass(frozen=True, eq=False)
+class Remainder:
+    """What a plant that is affine in δ leaves out: Bp Δ (C (x, u)) + Bw w, with |w| ≤ bound."""
+
+    Bp: Array  # of one full block; no columns if there is none
+    C: Array
+    Bw: Array
+    bound: Array  # (N, columns of Bw)
+
+
+def enclose(plant: StatedPlant, sample_time: float, inputs: Array) -> tuple[StatedPlant, Remainder]:
+    """A discrete plant that is affine in δ, and a remainder. Together they hold the true one.
+
+    `inputs` are typical sizes. They affect how tight the result is, and not whether it is sound.
+    """
+    (n, m), horizon = plant.model.B.shape, len(plant.model.bound)
+    stated = plant.stacked()
+    names, width = list(stated.slopes), stated.nominal.shape[1]
+    M = np.zeros((1 + len(names), width, width))
+    M[:, :n] = [stated.nominal, *stated.slopes.values()]
+    if plant.continuous:
+        Phi, flow = _sample(plant, M * sample_time), M[0]
+    else:
+        flow = np.zeros((width, width))
+        Phi = Polynomial(np.eye(len(M), len(names), -1), M, error=np.zeros_like(flow))
+
+    nominal, slopes = Phi.coefficients[0, :n], Phi.coefficients[1 : len(M), :n, : n + m]
+    model = replace(plant.model, A=nominal[:, :n], B=nominal[:, n : n + m], Bw=nominal[:, n + m :])
+    Bp, C = np.zeros((n, 0)), np.zeros((0, n + m))
+    if plant.continuous and names:
+        square = flow[: n + m, : n + m]
+        seen, columns = invariant_rows(np.vstack(list(M[1:, :n, : n + m])), square)
+        driven, rows = _driven(M[1:, :n, : n + m], flow)
+        if exact_product(seen[:, :n], driven).any():  # or else no δ meets another: Φ is affine
+            spread = typical_motion(model, inputs)
+            out, into = _sizes(spread[rows]), _sizes(seen @ spread)
+            parts = Phi.coefficients[1:, rows][:, :, columns] * into / out[:, None]
+            error = (Phi.error + _ROUNDING * Phi.bound)[rows][:, columns] * into / out[:, None]
+            S, L, R = cover(Phi.powers[1:], parts, error)
+            driven, seen = driven * out, seen / into[:, None]
+            slopes = np.array([exact_product(exact_product(driven, part), seen) for part in S])
+            Bp, C = product(driven, L), product(R, seen)
+
+    # q cannot depend on w, so the uncertain part of w's effect is a disturbance of its own.
+    Bw, bound = np.zeros((n, 0)), np.zeros((horizon, 0))
+    if names and model.bound.size:
+        Bw, rows = _driven(M[1:, :n] if plant.continuous else M[1:, :n, n + m :], flow)
+        gains = (np.abs(Phi.coefficients[1:]).sum(axis=0) + Phi.error)[rows, n + m :]
+        bound = product(model.bound, np.vectorize(round_up, otypes=[float])(gains).T)
+        Bw, bound = Bw[:, bound.any(axis=0)], bound[:, bound.any(axis=0)]
+
+    def affine(part: slice) -> AffineMatrix:
+        return AffineMatrix(nominal[:, part], {k: S[:, part] for k, S in zip(names, slopes)})
+
+    A, B = affine(slice(n)), affine(slice(n, n + m))
+    discrete = replace(plant, model=model, A=A, B=B, Bw=AffineMatrix(model.Bw), continuous=False)
+    return discrete, Remainder(Bp, C, Bw, bound)
+
+
+def input_sizes(low: Array, high: Array) -> Array:
+    """The largest finite limit of each input, or else 1."""
+    sides = np.abs([low, high])
+    largest = np.where(np.isfinite(sides), sides, 0.0).max(axis=0)
+    return np.where(largest > 0, largest, 1.0)
+
+
+def typical_motion(model: Model, inputs: Array) -> Array:
+    """Z such that (x, u) = Z·(white noise) is a typical point, after a horizon of random inputs."""
+    n, m = model.B.shape
+    A = model.A / max(1.0, np.abs(np.linalg.eigvals(model.A)).max())
+    responses = [np.hstack([model.B * inputs, model.Bw * model.bound.max(axis=0)])]
+    for _ in range(max(len(model.bound), n) - 1):
+        responses.append(A @ responses[-1])
+    states = np.linalg.qr(np.hstack(responses).T, mode="r").T
+    # Each state also moves a little by itself, and a state that nothing drives has size 1.
+    sizes = np.linalg.norm(states, axis=1)
+    states = np.hstack([states, np.diag(np.where(sizes > 0, sizes / 100, 1.0)), np.zeros((n, m))])
+    return np.vstack([states, np.eye(m, states.shape[1], states.shape[1] - m) * inputs[:, None]])
+
+
+def _sizes(rows: Array) -> Array:
+    return np.array([power_of_two(size) for size in np.linalg.norm(rows, axis=1)])
+
+
+def _driven(slopes: Array, flow: Array) -> tuple[Array, list[int]]:
+    """Γ and rows such that each v that the slopes can drive is Γ v[rows]."""
+    n = slopes.shape[1]
+    basis, rows = invariant_rows(np.hstack(list(slopes)).T, flow[:n, :n].T)
+    return basis.T, rows
+
+
+def _sample(plant: StatedPlant, M: Array) -> Polynomial:
+    if (2 * len(M) - 1) * M.shape[1] ** 3 > capacity.HOLD_WORK:
+        plant.entry.fail(
+            f"{len(M) - 1} uncertain terms over {M.shape[1]} states, inputs and disturbances are "
+            "too many to discretise; expected fewer, or a discrete model"
+        )
+    Phi = exponential(M[0], M[1:])
+    if not (Phi.bound + Phi.error < capacity.MAGNITUDE).all():
+        plant.entry.fail(
+            "the motion within one sample cannot be bounded; expected a shorter sample_time or "
+            "narrower ranges, so check the signs and units of A"
+        )
+    return Phi

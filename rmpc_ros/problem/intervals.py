@@ -1,0 +1,49 @@
+"""The range of a function over an interval. Raises ExpressionError if it has no finite one."""
+
+from __future__ import annotations
+
+import math
+
+from rmpc_ros.problem.expression import FUNCTIONS, ExpressionError
+
+Interval = tuple[float, float]
+
+
+def _hull(*values: float) -> Interval:
+    if not all(map(math.isfinite, values)):
+        raise OverflowError
+    return min(values), max(values)
+
+
+def product(a: Interval, b: Interval) -> Interval:
+    return _hull(*(x * y for x in a for y in b))
+
+
+def power(a: Interval, exponent: float) -> Interval:
+    low, high = a
+    if exponent < 0 and low <= 0 <= high:
+        raise ExpressionError(f"division by zero: the divisor ranges over [{low:g}, {high:g}]")
+    if low < 0 and not float(exponent).is_integer():
+        raise ExpressionError(f"^ has no real value at {low:g}")
+    turning = [0.0] if low < 0 < high else []
+    return _hull(*(math.pow(x, exponent) for x in (low, high, *turning)))
+
+
+def image(function: str, a: Interval) -> Interval:
+    """The range of one of `FUNCTIONS`."""
+    low, high = a
+    points = [low, high]
+    if function == "abs" and low < 0 < high:
+        points.append(0.0)
+    if function in ("sin", "cos", "tan"):
+        # The first two turning points, or poles, from `low` on.
+        phase = 0.0 if function == "cos" else math.pi / 2
+        first = phase + math.pi * math.ceil((low - phase) / math.pi)
+        inside = [x for x in (first, first + math.pi) if x <= high]
+        if inside and function == "tan":
+            raise ExpressionError(f"tan has a pole at {first:g}")
+        points += inside
+    try:
+        return _hull(*map(FUNCTIONS[function], points))
+    except ValueError:
+        raise ExpressionError(f"{function} has no real value at {low:g}") from None

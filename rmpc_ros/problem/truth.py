@@ -1,0 +1,55 @@
+"""The plant as the user stated it, at given parameter values. A simulation runs this."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm, matrix_balance
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.problem.expression import Expression, ExpressionError
+from rmpc_ros.problem.model import Model, Parameter
+from rmpc_ros.problem.terms import Term
+from rmpc_ros.problem.values import AffineMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """Kept when `Problem.model` only encloses the plant, or `simulation.dynamics` replaces it."""
+
+    stated: Model  # the user's own blocks and disturbance; its A, B and Bw are not sampled
+    plant: AffineMatrix  # [A B Bw], in the file's time domain
+    limits: AffineMatrix  # [C Du] of `Problem.limits`
+    terms: Mapping[str, tuple[Term, Parameter]]
+    hold: float | None  # the sample time of a continuous plant
+    dynamics: tuple[Expression, ...] = ()  # ẋ or x⁺, to simulate in place of A x + B u
+
+    def _at(self, matrix: AffineMatrix, values: Mapping[str, float]) -> Array:
+        total = matrix.nominal.copy()
+        for name, slope in matrix.slopes.items():
+            term, span = self.terms[name]
+            try:
+                total += slope * ((term.at(values) - span.centre) / span.radius)
+            except (ExpressionError, OverflowError):
+                where = ", ".join(f"{key} = {values[key]:g}" for key in term.parameters)
+                raise ValueError(f"the model's term {name} has no value at {where}") from None
+        return total
+
+    def stated_at(self, values: Mapping[str, float]) -> Array:
+        """[A B Bw] in the file's time domain."""
+        return self._at(self.plant, values)
+
+    def step_at(self, values: Mapping[str, float]) -> Array:
+        """Φ with x⁺ = Φ (x, u, w), exact for a zero-order hold."""
+        M = self.stated_at(values)
+        if self.hold is None:
+            return M
+        square = np.vstack([M * self.hold, np.zeros((M.shape[1] - len(M), M.shape[1]))])
+        balanced, (scale, _) = matrix_balance(square, permute=False, separate=True)
+        return (expm(balanced) * scale[:, None] / scale)[: len(M)]
+
+    def limits_at(self, values: Mapping[str, float]) -> Array:
+        """[C Du] of the limit rows."""
+        return self._at(self.limits, values)

@@ -1,0 +1,56 @@
+"""What a simulation may choose at each step: the user's parameters, blocks and disturbance."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.problem import Block, Problem
+from rmpc_ros.problem.dynamics import names_in
+from rmpc_ros.problem.lifting import with_block
+
+
+def dials(problem: Problem) -> Problem:
+    """The problem with one scalar block for each uncertain parameter, and only the stated w.
+
+    An enclosure admits plants that do not exist, so variations and adversaries play on this model
+    instead. Each block is the secant between the ends of its parameter's range. It tells them
+    which end hurts; the plant's motion does not come from it.
+    """
+    truth = problem.truth
+    if truth is None:
+        return problem
+    n, m = problem.model.B.shape
+    centre = {parameter.name: parameter.centre for parameter in problem.parameters}
+    used = {name for term, _ in truth.terms.values() for name in term.parameters}
+    used.update(name for tree in truth.dynamics for name in names_in(tree))
+
+    def stacked(values: dict[str, float]) -> Array:
+        return np.vstack([truth.step_at(values)[:, : n + m], truth.limits_at(values)])
+
+    A, B, Bw = np.split(truth.step_at(centre), [n, n + m], axis=1)
+    model = replace(truth.stated, A=A, B=B, Bw=Bw)
+    Dp = problem.limits.Dp[:, : model.Bp.shape[1]]
+    for parameter in problem.parameters:
+        if parameter.uncertain and parameter.name in used:
+            low, high = (centre | {parameter.name: v} for v in (parameter.low, parameter.high))
+            secant = (stacked(high) - stacked(low)) / 2
+            block = Block("scalar", n + m, n + m, parameter.name)
+            model = with_block(model, block, secant[:n], np.eye(n + m))
+            Dp = np.hstack([Dp, secant[n:]])
+    limits = replace(problem.limits, Dp=Dp, Dw=problem.limits.Dw[:, : Bw.shape[1]])
+    return replace(problem, model=model, limits=limits, truth=None)
+
+
+def parameter_values(dialled: Problem, Delta: Array) -> dict[str, float]:
+    """The value of every parameter, for a Δ of the problem that `dials` returned."""
+    deltas = {b.name: float(Delta[p, q][0, 0]) for b, p, q in dialled.model.block_slices()}
+    values = {}
+    for parameter in dialled.parameters:
+        delta = deltas.get(parameter.name, 0.0)
+        value = parameter.centre + parameter.radius * delta
+        inside = min(max(value, parameter.low), parameter.high)
+        values[parameter.name] = inside if abs(delta) <= 1 else value
+    return values
