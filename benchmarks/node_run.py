@@ -8,6 +8,7 @@ The reference alternates between the file's and the start state, so the solver n
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 import time
 
@@ -55,8 +56,11 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_run_arguments(parser, seconds=60)
     parser.add_argument("--rate", type=positive, help="in Hz; the file's by default")
+    parser.add_argument("--deadline", type=positive, help="in seconds; the node's by default")
     parser.add_argument("--move", type=positive, default=300, help="ticks between references")
     options = parser.parse_args()
+    controller, simulator = node_parameters(options)
+    controller["deadline"] = options.deadline
     isolate()
     with ros_process() as stopping, Rig(stopping) as rig:
         path = example_path(options.example)
@@ -66,7 +70,8 @@ def main() -> int:
         references = (problem.reference.ravel(), problem.simulation.initial_state)
         samples, most_children, leg = [], 0, 0
         try:
-            node = psutil.Process(rig.start_loop(path, *node_parameters(options)).pid)
+            node = psutil.Process(rig.start_loop(path, controller, simulator).pid)
+            os.nice(19)  # the recorder must not take the processor from what it records
             start = time.monotonic()
             while True:
                 elapsed = time.monotonic() - start

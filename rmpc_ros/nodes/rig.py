@@ -32,7 +32,9 @@ class Rig:
 
     def __init__(self, stopping: Callable[[], bool] = lambda: False) -> None:
         self.namespace = f"/rig_{uuid.uuid4().hex[:8]}"
-        self.node = rclpy.create_node("rig", namespace=self.namespace)
+        self.node = rclpy.create_node(
+            "rig", namespace=self.namespace, start_parameter_services=False
+        )
         self.processes: list[subprocess.Popen[bytes]] = []
         self._stopping = stopping
         self._executor = SingleThreadedExecutor()
