@@ -1,6 +1,8 @@
 """The controller's transitions, its files and its end."""
 
 import signal
+import subprocess
+import sys
 
 import psutil
 import pytest
@@ -20,6 +22,18 @@ model: {A: [[2]], B: [[b]]}
 constraints: {state: {min: [-1], max: [1]}, input: {min: [-1], max: [1]}}
 cost: {Q: [1], R: [1]}
 terminal: invariant
+"""
+
+FAILS_ONCE = """
+from rmpc_ros.control.ladder import Ladder
+from rmpc_ros.nodes.controller import main
+
+def fail(*_, decide=Ladder.decide):
+    Ladder.decide = decide
+    raise ZeroDivisionError("injected")
+
+Ladder.decide = fail
+main()
 """
 
 
@@ -148,3 +162,18 @@ def test_sigkill_leaves_no_solver_behind_even_a_stopped_one(bench):
     bench.wait(lambda: solver.status() == psutil.STATUS_STOPPED, "the solver to stop")
     bench.controller.kill()
     bench.wait(lambda: is_gone(solver), "the solver to end", 10)
+
+
+def test_an_internal_error_sends_the_safe_input_and_the_next_sample_starts_afresh(bench):
+    path = bench.use_example("mass_spring_published")
+    command = [sys.executable, "-c", FAILS_ONCE, "--ros-args", "-r", f"__ns:={bench.namespace}"]
+    for assignment in (f"problem_file:={path}", "state_timeout:=3600", "safe_input:=0.25"):
+        command += ["-p", assignment]
+    with bench.log_file.open("ab") as log:
+        bench.processes.append(subprocess.Popen(command, stderr=log))
+    bench.bring_up()
+    bench.send_state(bench.plant.state, bench.stamp)
+    bench.wait(lambda: bench.safe_commands() == [[0.25]], "the safe input")
+    bench.logged("ZeroDivisionError: injected")
+    status = bench.tick()
+    assert (status.source, status.gap) == ("ce_rmpc", True)
