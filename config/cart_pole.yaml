@@ -3,19 +3,19 @@
 format: 1
 name: cart_pole
 sample_time: 0.05
-horizon: 10
+horizon: 8
 states: [position, velocity, angle, rate]
 inputs: [acceleration]
 parameters:
   g: 9.81
   length: [0.95, 1.05]
-  # While |angle| <= 0.25, sin(angle) = sinc*angle and cos(angle) = cosine. The certificate
-  # takes these two as constant within a sample, which the real pole is not: it is no proof
-  # for the nonlinear plant.
-  sinc: [sin(0.25)/0.25, 1]
-  cosine: [cos(0.25), 1]
+  # sin(angle) = sinc*angle and cos(angle) = cosine. From a sample within the limits below, the
+  # angle stays under 0.35 until the next, so these ranges cover the nonlinear pole.
+  sinc: [sin(0.35)/0.35, 1]
+  cosine: [cos(0.35), 1]
 model:
   time: continuous
+  varying: [sinc, cosine]
   A:
     - [0, 1, 0, 0]
     - [0, 0, 0, 0]

@@ -6,17 +6,19 @@ import argparse
 
 import numpy as np
 
+from rmpc_ros.arrays import Array
 from rmpc_ros.cli import options, report
+from rmpc_ros.cli.description import describe
 from rmpc_ros.cli.paths import find_problem
-from rmpc_ros.cli.report import count, show
+from rmpc_ros.cli.report import show
 from rmpc_ros.control import Controller
+from rmpc_ros.offline import TerminalSet
 from rmpc_ros.problem import Problem, ProblemError, load_problem
-from rmpc_ros.problem.analysis import unstabilisable_modes
 from rmpc_ros.simulation import Plant
 from rmpc_ros.simulation.loop import run_loop
 
 SUMMARY = "explain a problem, and test its terminal set, start state and solve time"
-_TIMED_STEPS = 10
+_TIMED_STEPS = 20
 _NO_GUARANTEE = {
     "none": "none: the limits are certified over the horizon only",
     "polytope": "a stated polytope: the limits are certified over the horizon only",
@@ -32,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     problem = load_problem(find_problem(arguments.file))
     settings = options.controller_settings(arguments)
-    _describe(problem)
+    describe(problem)
     if arguments.no_solve:
         return 0
     try:
@@ -44,41 +46,20 @@ def run(arguments: argparse.Namespace) -> int:
         return 1
     found = "an invariant set was found: after one certified step, the limits hold for all time"
     show("terminal", _NO_GUARANTEE.get(problem.terminal, found))
+    if controller.terminal is not None:
+        _describe_terminal(controller.terminal, problem.simulation.initial_state)
     return 0 if _try_start(problem, controller) else 1
 
 
-def _describe(problem: Problem) -> None:
-    model = problem.model
-    show("problem", f"{problem.name} ({problem.source})")
-    show("states", ", ".join(problem.states))
-    show("inputs", ", ".join(problem.inputs))
-    show("horizon", f"{count(problem.horizon, 'step')} of {problem.sample_time:g} s")
-    show("uncertainty", "; ".join(_uncertainty(problem)) or "none")
-    show("disturbance", f"|w| <= {report.vector(model.bound[0])}" if model.bound.size else "none")
-    show("limits", ", ".join(problem.limits.names) or "none")
-    modes = unstabilisable_modes(model)
-    show(
-        "nominal plant",
-        f"spectral radius {np.abs(np.linalg.eigvals(model.A)).max():.4g}; "
-        + (
-            f"NOT stabilisable: no input moves its modes of size {report.vector(np.abs(modes))}"
-            if len(modes)
-            else "stabilisable"
-        ),
-    )
-
-
-def _uncertainty(problem: Problem) -> list[str]:
-    ranks = {block.name: block.rows for block in problem.model.blocks}
-    parts = [
-        f"{p.name} in [{p.low:g}, {p.high:g}], "
-        + (f"rank {ranks[p.name]}" if p.name in ranks else "NOT USED")
-        for p in problem.parameters
-        if p.uncertain
-    ]
-    named = {parameter.name for parameter in problem.parameters}
-    stated = [block for block in problem.model.blocks if block.name not in named]
-    return [f"{b.name}, a {b.kind} {b.rows} x {b.columns} block" for b in stated] + parts
+def _describe_terminal(terminal: TerminalSet, start: Array) -> None:
+    """The largest set about the equilibrium that suits the start, which a plan must end in."""
+    theta = terminal.nearest(start)
+    with np.errstate(divide="ignore"):
+        radii = terminal.rows @ np.r_[1.0, theta] / terminal.reach
+    if 0 < radii.min(initial=np.inf) < np.inf:
+        half = radii.min() * np.linalg.norm(np.linalg.inv(terminal.L), axis=1)
+        show("", f"about {report.vector(terminal.Ex @ theta)} it spans +-{report.vector(half)}")
+        show("", f"and is bounded by {terminal.names[radii.argmin()]}")
 
 
 def _try_start(problem: Problem, controller: Controller) -> bool:
@@ -97,7 +78,15 @@ def _try_start(problem: Problem, controller: Controller) -> bool:
         show("tightest", f"{margin.limit} at step {margin.step}, margin {margin.margin:.3g}")
     if not step.reference_admissible and step.equilibrium is not None:
         show("reference", f"not admissible; heading for {report.vector(step.equilibrium)}")
-    times = run_loop(controller, Plant(problem), _TIMED_STEPS).solve_times
-    late = "; TOO SLOW for every tick to be solved" if times.max() > problem.sample_time else ""
-    show("solve time", report.timing(times, problem.sample_time) + late)
+    _time_steps(problem, controller)
     return True
+
+
+def _time_steps(problem: Problem, controller: Controller) -> None:
+    times = run_loop(controller, Plant(problem), 1 + _TIMED_STEPS).solve_times
+    first, later = times[0], times[1:] if len(times) > 1 else times
+    show("solve time", report.timing(later, problem.sample_time))
+    show("", f"the first step, which also searches for a gain, took {1e3 * first:.1f} ms")
+    if late := int((later > problem.sample_time).sum()):
+        show("", f"TOO SLOW in {late} of {len(later)} steps, where a lower rung would answer;")
+        show("", "try a shorter horizon, fewer uncertain terms or the method fixed_gain")

@@ -14,9 +14,9 @@ from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from typing import NoReturn
 
-from rmpc_ros.cli import check, examples, simulate, table, verify
+from rmpc_ros.cli import check, examples, init, plot, simulate, table, verify
 
-_COMMANDS = (check, table, simulate, verify, examples)
+_COMMANDS = (init, check, table, plot, simulate, verify, examples)
 
 
 class _Parser(argparse.ArgumentParser):

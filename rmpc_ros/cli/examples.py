@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import os
 
-from rmpc_ros.cli.paths import check_outputs
+from rmpc_ros.cli.paths import write_new
 from rmpc_ros.cli.report import count, show
 from rmpc_ros.examples import example_names, example_path
-from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import load_problem
 
 SUMMARY = "list the example problems, or copy one"
@@ -26,14 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
         _list()
         return 0
     source = example_path(arguments.name)
-    target = arguments.output or source.name
-    if os.path.isdir(target):
-        target = os.path.join(target, source.name)
-    if os.path.isfile(target):
-        raise ValueError(f"{target}: the file exists; choose another name with -o")
-    check_outputs([target], [])
-    write_atomically(target, source.read_bytes())
-    show("saved", target)
+    show("saved", write_new(arguments.output or source.name, source.name, source.read_bytes()))
     return 0
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from rmpc_ros.examples import example_names, example_path, example_table
+from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import Problem
 
 
@@ -57,6 +58,17 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
             if _same_file(path, other):
                 raise ValueError(f"{name}: this file is {role} of the command; choose another name")
         taken.append((path, "another output"))
+
+
+def write_new(target: str, name: str, content: bytes) -> str:
+    """Write a file that does not exist yet, as `name` if `target` is a folder. Returns its path."""
+    if os.path.isdir(target):
+        target = os.path.join(target, name)
+    if os.path.isfile(target):
+        raise ValueError(f"{target}: the file exists; choose another name")
+    check_outputs([target], [])
+    write_atomically(target, content)
+    return target
 
 
 def _same_file(a: Path, b: Path) -> bool:

@@ -129,7 +129,7 @@ def _summarise(result: Run) -> None:
     problem, steps = result.problem, result.steps
     show("problem", f"{problem.name}, {count(len(steps), 'step')}")
     if problem.truth is not None and problem.truth.dynamics:
-        show("true plant", "simulation.dynamics, which the certificate does not cover")
+        show("true plant", "simulation.dynamics; certified only as far as the model covers it")
     show("rungs", report.rung_shares(Counter(str(step.source) for step in steps)))
     show("certified", f"{result.certified.sum():,} of {count(len(steps), 'step')}")
     if surprises := sum(step.model_violation for step in steps):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from rmpc_ros.cli import options
-from rmpc_ros.cli.paths import check_outputs, find_problem
+from rmpc_ros.cli.paths import check_outputs, files_of, find_problem
 from rmpc_ros.cli.report import count, show
 from rmpc_ros.offline import build_table
 from rmpc_ros.problem import load_problem
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     problem = load_problem(find_problem(arguments.file))
-    check_outputs([arguments.output], [problem.source])
+    check_outputs([arguments.output], files_of(problem))
     table = build_table(
         problem, budget=arguments.budget, jobs=arguments.jobs, progress=not arguments.quiet
     )

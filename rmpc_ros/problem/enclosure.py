@@ -11,6 +11,7 @@ p and q short, and q is zero at each equilibrium that does not depend on the par
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,18 +38,22 @@ class Remainder:
     bound: Array  # (N, columns of Bw)
 
 
-def enclose(plant: StatedPlant, sample_time: float, inputs: Array) -> tuple[StatedPlant, Remainder]:
+def enclose(
+    plant: StatedPlant, sample_time: float, sway: Mapping[str, float], inputs: Array
+) -> tuple[StatedPlant, Remainder]:
     """A discrete plant that is affine in δ, and a remainder. Together they hold the true one.
 
-    `inputs` are typical sizes. They affect how tight the result is, and not whether it is sound.
+    `sway` is half the width over which each δ may move within a sample. `inputs` are typical
+    sizes, which affect how tight the result is and not whether it is sound.
     """
     (n, m), horizon = plant.model.B.shape, len(plant.model.bound)
     stated = plant.stacked()
     names, width = list(stated.slopes), stated.nominal.shape[1]
     M = np.zeros((1 + len(names), width, width))
     M[:, :n] = [stated.nominal, *stated.slopes.values()]
+    swaying = np.array([sway[name] for name in names])
     if plant.continuous:
-        Phi, flow = _sample(plant, M * sample_time), M[0]
+        Phi, flow = _sample(plant, M * sample_time, swaying), M[0]
     else:
         flow = np.zeros((width, width))
         Phi = Polynomial(np.eye(len(M), len(names), -1), M, error=np.zeros_like(flow))
@@ -60,7 +65,8 @@ def enclose(plant: StatedPlant, sample_time: float, inputs: Array) -> tuple[Stat
         square = flow[: n + m, : n + m]
         seen, columns = invariant_rows(np.vstack(list(M[1:, :n, : n + m])), square)
         driven, rows = _driven(M[1:, :n, : n + m], flow)
-        if exact_product(seen[:, :n], driven).any():  # or else no δ meets another: Φ is affine
+        # If no δ drives what a δ sees, and each is held, then Φ is affine as it stands.
+        if driven.size and (swaying.any() or exact_product(seen[:, :n], driven).any()):
             spread = typical_motion(model, inputs)
             out, into = _sizes(spread[rows]), _sizes(seen @ spread)
             parts = Phi.coefficients[1:, rows][:, :, columns] * into / out[:, None]
@@ -100,7 +106,7 @@ def typical_motion(model: Model, inputs: Array) -> Array:
     responses = [np.hstack([model.B * inputs, model.Bw * model.bound.max(axis=0)])]
     for _ in range(max(len(model.bound), n) - 1):
         responses.append(A @ responses[-1])
-    states = np.linalg.qr(np.hstack(responses).T, mode="r").T
+    states = np.linalg.qr(np.hstack(responses).T)[1].T
     # Each state also moves a little by itself, and a state that nothing drives has size 1.
     sizes = np.linalg.norm(states, axis=1)
     states = np.hstack([states, np.diag(np.where(sizes > 0, sizes / 100, 1.0)), np.zeros((n, m))])
@@ -118,16 +124,31 @@ def _driven(slopes: Array, flow: Array) -> tuple[Array, list[int]]:
     return basis.T, rows
 
 
-def _sample(plant: StatedPlant, M: Array) -> Polynomial:
+def _sample(plant: StatedPlant, M: Array, sway: Array) -> Polynomial:
     if (2 * len(M) - 1) * M.shape[1] ** 3 > capacity.HOLD_WORK:
         plant.entry.fail(
             f"{len(M) - 1} uncertain terms over {M.shape[1]} states, inputs and disturbances are "
             "too many to discretise; expected fewer, or a discrete model"
         )
     Phi = exponential(M[0], M[1:])
+    if sway.any():
+        Phi = replace(Phi, error=Phi.error + _unsteadiness(M, sway))
     if not (Phi.bound + Phi.error < capacity.MAGNITUDE).all():
         plant.entry.fail(
             "the motion within one sample cannot be bounded; expected a shorter sample_time or "
             "narrower ranges, so check the signs and units of A"
         )
     return Phi
+
+
+def _unsteadiness(M: Array, sway: Array) -> Array:
+    """A bound on |Φ(δ(·)) − Φ(δ̄)|, for a δ(s) on 0 ≤ s ≤ 1 with the mean δ̄.
+
+    The difference is ∫ Φ(1, s) H(s) exp(M(δ̄) s) ds with H = Σ (δᵢ − δ̄ᵢ) Mᵢ. Here ∫ H = 0 and
+    ∫ |H| ≤ G = Σ swayᵢ |Mᵢ|, and both outer factors are within E − I of I for E = exp(Σ |Mⱼ|).
+    """
+    G = product(sway[None], np.abs(M[1:]).reshape(len(sway), -1)).reshape(M[0].shape)
+    growth = exponential(np.abs(M).sum(axis=0), M[:0])
+    E = growth.bound + growth.error
+    with np.errstate(over="ignore", invalid="ignore"):
+        return product(product(E, G), E) - G

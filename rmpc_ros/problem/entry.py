@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
+from pathlib import PurePath
 from typing import NoReturn
 
 import numpy as np
@@ -78,6 +79,7 @@ class Entry:
             self.fail(
                 f"expected a name of at most {capacity.NAME_CHARACTERS} printable characters, "
                 f"found {self.describe()}"
+                + ("" if self.value.isascii() else "; if that is garbled, save the file as UTF-8")
             )
         return self.value.strip()
 
@@ -115,6 +117,8 @@ def entry_from_python(data: object, source: str = "", key: str = "") -> Entry:
             here.fail(f"the problem holds more than {capacity.VALUES:,} values")
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()
+        if isinstance(value, PurePath):
+            value = str(value)
         if value is None or isinstance(value, str):
             return replace(here, value=value)
         if isinstance(value, Real) and not isinstance(value, bool):

@@ -16,7 +16,7 @@ from rmpc_ros.problem.document import read_document
 from rmpc_ros.problem.dynamics import read_dynamics
 from rmpc_ros.problem.enclosure import enclose, input_sizes
 from rmpc_ros.problem.entry import Entry, entry_from_python
-from rmpc_ros.problem.errors import suggest
+from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.lifting import lift
 from rmpc_ros.problem.limits_section import LimitReader, Row
 from rmpc_ros.problem.links import resolve_links
@@ -75,7 +75,14 @@ def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
     cost = read_cost(fields["cost"], reader, plant.model)
     sides = {row.name: (row.lower[0], row.upper[0]) for row in rows}
     input_min, input_max = np.array([sides.get(name, (-np.inf, np.inf)) for name in inputs]).T
-    discrete, remainder = enclose(plant, sample_time, input_sizes(input_min, input_max))
+    sway = reader.sway(plant.varying)
+    for row in rows:
+        for name in filter(sway.get, [*row.C.slopes, *row.Du.slopes]):
+            plant.entry.mapping()["varying"].fail(
+                f"{name} is in the limit {quote(row.name)}, which is judged at an instant; "
+                "expected the limit to have a parameter of its own"
+            )
+    discrete, remainder = enclose(plant, sample_time, sway, input_sizes(input_min, input_max))
     terms = dict.fromkeys([*reader.parameters, *sorted(reader.terms)])
     model, limits, final_limits, cost = lift(discrete, remainder, rows, cost, terms)
 

@@ -9,6 +9,7 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
 from rmpc_ros.problem.entry import Entry
+from rmpc_ros.problem.errors import suggest
 from rmpc_ros.problem.model import Block, Model
 from rmpc_ros.problem.values import AffineMatrix, Reader
 
@@ -22,6 +23,7 @@ class StatedPlant:
     B: AffineMatrix
     Bw: AffineMatrix
     continuous: bool
+    varying: frozenset[str]  # the parameters that may change within a sample
     entry: Entry
 
     def stacked(self) -> AffineMatrix:
@@ -30,7 +32,7 @@ class StatedPlant:
 
 
 def read_plant(entry: Entry, reader: Reader, n: int, m: int, horizon: int) -> StatedPlant:
-    fields = entry.fields(["A", "B"], ["time", "uncertainty", "disturbance"])
+    fields = entry.fields(["A", "B"], ["time", "varying", "uncertainty", "disturbance"])
     time = fields["time"].choice("discrete", "continuous") if "time" in fields else "discrete"
     if time == "continuous" and "uncertainty" in fields:
         fields["uncertainty"].fail(
@@ -46,7 +48,19 @@ def read_plant(entry: Entry, reader: Reader, n: int, m: int, horizon: int) -> St
     model = Model(A.nominal, B.nominal, none.T, none, np.zeros((0, m)), (), Bw.nominal, bound, none)
     if "uncertainty" in fields:
         model = _with_uncertainty(model, fields["uncertainty"], reader)
-    return StatedPlant(model, A, B, Bw, time == "continuous", entry)
+    if "varying" in fields and time == "discrete":
+        fields["varying"].fail("expected time: continuous; a discrete step has no inside")
+    varying = _read_varying(fields["varying"], reader) if "varying" in fields else frozenset()
+    return StatedPlant(model, A, B, Bw, time == "continuous", varying, entry)
+
+
+def _read_varying(entry: Entry, reader: Reader) -> frozenset[str]:
+    uncertain = [name for name, parameter in reader.parameters.items() if parameter.uncertain]
+    items = entry.items(capacity.DIMENSION)
+    for item in items:
+        if item.text() not in uncertain:
+            item.fail(f"expected an uncertain parameter; {suggest(item.text(), uncertain)}")
+    return frozenset(item.text() for item in items)
 
 
 def _read_disturbance(

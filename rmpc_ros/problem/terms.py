@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -98,6 +98,13 @@ class Term:
     def range(self, box: Mapping[str, Interval]) -> Interval:
         """An interval that holds every value on the box."""
         return _range(self, tuple((name, box[name]) for name in sorted(self.parameters)))
+
+    def sway(self, box: Mapping[str, Interval], varying: Set[str]) -> float:
+        """A bound on half the width of its values, while only the `varying` parameters move."""
+        moving = [f for f in self.factors if varying & Term((f,)).parameters.keys()]
+        low, high = Term(tuple(moving)).range(box)
+        held = Term(tuple(f for f in self.factors if f not in moving)).range(box)
+        return max(map(abs, held)) * (high - low) / 2
 
 
 @lru_cache(maxsize=1024)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -63,6 +63,14 @@ class Reader:
             else:
                 low = high = self.number(value)
             self.parameters[name] = Parameter(name, float(low), float(high))
+
+    def sway(self, varying: Set[str]) -> dict[str, float]:
+        """For each term, half the width over which its δ can move within one sample."""
+        box = {name: (each.low, each.high) for name, each in self.parameters.items()}
+        return {
+            name: min(1.0, term.sway(box, varying) / span.radius)
+            for name, (term, span) in self.terms.items()
+        }
 
     def number(self, entry: Entry, *, infinite: bool = False) -> float:
         value = self._affine(entry, infinite)

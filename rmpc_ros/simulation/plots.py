@@ -30,7 +30,7 @@ _RUNGS = {
     "terminal": _AMBER,
     "best_effort": _RED,
 }
-_STYLE = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
+STYLE = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
 _MOST_TUBES = 40
 
 
@@ -61,7 +61,7 @@ def plot_run(
     have one more, and `references` may be a single state. Without `limit_values`, linear limits
     are drawn for the nominal plant.
     """
-    image_format = plot_format(path)
+    plot_format(path)
     t = np.asarray(times, dtype=float).ravel()
     if not len(t) or len(sources) != len(t):
         raise ValueError(f"expected one source for each of at least one time, found {len(sources)}")
@@ -79,7 +79,7 @@ def plot_run(
     linear = [name for name in limits.names if name not in problem.states + problem.inputs]
     edges = np.append(t, t[-1] + problem.sample_time)
 
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+    with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         figure, panels = _grid(n + len(problem.inputs) + len(linear) + 2)
         remaining = iter(panels)
         for i, (name, axes) in enumerate(zip(problem.states, remaining)):
@@ -97,8 +97,12 @@ def plot_run(
         _draw_rungs(next(remaining), t, [str(source) for source in sources])
         _draw_solve_times(next(remaining), t, solves, problem.sample_time)
         _caption(figure, panels, problem.name)
-        image = io.BytesIO()
-        figure.savefig(image, format=image_format, dpi=110)
+        save_figure(figure, path)
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    image = io.BytesIO()
+    figure.savefig(image, format=plot_format(path), dpi=110)
     write_atomically(path, image.getvalue())
 
 

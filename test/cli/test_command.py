@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from rmpc_ros.cli import main
@@ -47,6 +48,42 @@ def test_check_explains_a_sound_problem(rmpc):
         assert fact in out
 
 
+def test_check_explains_the_enclosure_of_a_continuous_plant(rmpc):
+    status, out, _ = rmpc("check servo --no-solve")
+    facts = {line[:14].strip(): line[14:] for line in out.splitlines()}
+    assert status == 0 and facts["enclosure"].startswith("1/load_inertia in [0.03333, 0.05]")
+    assert "zero-order hold" in facts["sampling"] and "% wider" in facts["slack"]
+    assert facts["sizes"].startswith("x 4, u 1, p 5, q 4") and "u [220]" in facts["scaling"]
+    assert "NOT" not in out
+    assert "as far as the model covers" in rmpc("check cart_pole --no-solve")[1]
+
+
+def test_check_says_when_solving_outlasts_the_sample(rmpc):
+    Path("tank.yaml").write_text(TANK.replace("sample_time: 1", "sample_time: 1e-9"))
+    assert "TOO SLOW in 20 of 20" in rmpc("check tank.yaml")[1]
+
+
+def test_init_writes_a_problem_that_runs_with_or_without_its_optional_lines(rmpc):
+    status, out, _ = rmpc("init 'my cart.yaml'")
+    assert status == 0 and "rmpc check 'my cart.yaml'" in out
+    path, line = Path("my cart.yaml"), "simulate 'my cart.yaml' --steps 5 --method fixed_gain"
+    assert "5 of 5 steps" in rmpc(line)[1]
+    text = path.read_text()
+    for start in ("disturbance:", "linear:", "  - {name"):
+        text = text.replace(f"# {start}", start)
+    path.write_text(text)
+    out = rmpc(line)[1]
+    assert "5 of 5 steps" in out and "stopping_point.max" in out
+
+
+def test_a_matrix_file_is_never_overwritten(rmpc):
+    np.savez("plant.npz", B=1)
+    Path("tank.yaml").write_text(TANK.replace("B: 1", "B: {file: plant.npz}"))
+    for line in ("table tank.yaml -o", "verify tank.yaml -o", "simulate tank.yaml --csv"):
+        status, _, err = rmpc(f"{line} plant.npz")
+        assert status == 2 and "is an input" in err
+
+
 def test_check_names_the_limit_that_blocks_the_start(rmpc):
     Path("tank.yaml").write_text(TANK.replace("initial_state: 1", "initial_state: 3"))
     status, out, _ = rmpc("check tank.yaml")
@@ -79,6 +116,7 @@ def test_simulate_warns_of_a_plant_outside_the_model(rmpc):
 def test_a_table_is_built_used_and_refused_for_another_plant(rmpc):
     status, out, _ = rmpc("table tank.yaml -o tank.npz --budget 4 -j 1 -q")
     assert status == 0 and "100.0% of the region" in out
+    assert rmpc("plot tank.npz -o cells.svg")[0] == 0 and "#009e73" in Path("cells.svg").read_text()
     assert rmpc("simulate tank.yaml --table tank.npz --steps 2")[0] == 0
     Path("tank.yaml").write_text(TANK.replace("1.3", "1.35"))
     status, _, err = rmpc("simulate tank.yaml --table tank.npz")
@@ -141,6 +179,12 @@ def test_examples_are_listed_used_by_name_and_copied_once(rmpc):
         ("table tank.yaml -o tank.yaml", "is an input"),
         ("table tank.yaml -o .", "found a folder"),
         ("verify tank.yaml -o tank.yaml", "is an input"),
+        ("init tank.yaml", "the file exists"),
+        ("init nowhere/a.yaml", "does not exist"),
+        ("plot tank.yaml -o a.png", "is no table file"),
+        ("plot unstable -o a.gif", ".png"),
+        ("plot unstable -o a.png --through 0", "through: expected 2"),
+        ("plot unstable -o a.png --through 0,99", "found 99"),
         ("examples pendulum", "no example"),
     ],
 )
@@ -152,7 +196,9 @@ def test_bad_input_gets_one_line_and_harms_no_file(rmpc, line, message):
     assert Path("tank.yaml").read_text() == TANK and len(os.listdir()) == 2
 
 
-@pytest.mark.parametrize("command", ["", "check", "table", "simulate", "verify", "examples"])
+@pytest.mark.parametrize(
+    "command", ["", "init", "check", "table", "plot", "simulate", "verify", "examples"]
+)
 def test_help_is_shown(rmpc, command):
     status, out, _ = rmpc(f"{command} --help")
     assert status == 0 and out.startswith(f"usage: rmpc {command}")

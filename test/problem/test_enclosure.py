@@ -88,6 +88,28 @@ def test_a_random_badly_scaled_plant_is_enclosed(seed, T, decades):
         assert needed_norm(model, Phi, deltas, scale) <= 1
 
 
+@seeded
+@given(seeds)
+def test_a_parameter_that_switches_within_the_sample_is_enclosed_if_it_is_declared(seed):
+    rng = np.random.default_rng(seed)
+    M = rng.normal(size=(2, 3, 4)) * (rng.uniform(size=(2, 3, 4)) < 0.6)
+    text = np.array([[f"{c} + {a}*k/m" for c, a in row] for row in M.transpose(1, 2, 0)])
+    model = build(text[:, :3], text[:, 3:], {"k": [1, 2], "m": [2, 3]}, varying=["k"]).model
+    for mass, ks in [(2, [1, 2]), (2, [2, 1]), (3, [2, 2]), (2.5, rng.choice([1, 2], 7))]:
+        Phi = np.eye(4)
+        for k in ks:
+            Phi = expm(np.vstack([M[0] + k / mass * M[1], np.zeros(4)]) * 0.1 / len(ks)) @ Phi
+        assert needed_norm(model, Phi[:3], {"k/m": delta(np.mean(ks) / mass, 1 / 3, 1)}) <= 1
+
+
+def test_a_limit_cannot_share_a_parameter_that_varies_within_the_sample(tmp_path):
+    limit = "constraints:\n  linear: [{name: tip, state: [1, 0, sinc*length, 0], max: 1}]"
+    text = example_path("cart_pole").read_text().replace("constraints:", limit)
+    (tmp_path / "p.yaml").write_text(text)
+    with pytest.raises(ProblemError, match=r"model.varying: length\*sinc is in the limit 'tip'"):
+        load_problem(tmp_path / "p.yaml")
+
+
 def test_the_servo_is_enclosed_tightly_and_exact_at_rest():
     problem = load_problem(example_path("servo"))
     model, norms = problem.model, []
@@ -179,6 +201,8 @@ def test_the_enclosure_ignores_weights_reference_and_the_last_bits_of_lapack(tmp
     ("A", "extra", "message"),
     [
         ([["1e6*k"]], {}, "model: the motion within one sample cannot be bounded"),
+        ([["k"]], {"varying": ["K"]}, r"model.varying\[1\]: .*did you mean 'k'"),
+        ([["k"]], {"varying": ["k"], "time": "discrete"}, "expected time: continuous"),
         ([[0]], {"uncertainty": {"Bp": 1, "Cq": 1, "blocks": [{"scalar": 1}]}}, "discrete time"),
     ],
 )
