@@ -25,6 +25,13 @@ cost:
   R: [1]
 terminal: invariant
 reference: [1, 1, 0, 0]
+table:
+  axes:
+    centre: [0.5, 0.5, 0, 0]
+    stretch: [1, -1, 0, 0]
+    centre_rate: [0, 0, 0.5, 0.5]
+    stretch_rate: [0, 0, 1, -1]
+  region: {min: [-1.1, -0.02, -0.05, -0.08], max: [1.1, 0.02, 0.05, 0.08]}
 simulation:
   initial_state: [0, 0, 0, 0]
   parameters: {k: 1}

@@ -56,7 +56,9 @@ class Reporter:
         s = self._formulation.stacked
         if not s.limit_rows:
             return None
-        row = int(slack[: s.limit_rows].argmin()) if row is None else row
+        if row is None:  # in a plan with β > 1, the culprit is a row that the inputs can affect
+            eligible = (self._formulation.controlled | (plan.beta <= 1))[: s.limit_rows]
+            row = int(np.where(eligible, slack[: s.limit_rows], np.inf).argmin())
         margin = float((slack[row] - plan.d[s.t]) * self._scales[row])
         return Margin(s.rows[row].name, s.rows[row].step, margin)
 
@@ -72,9 +74,13 @@ class Reporter:
         obstacle = "the terminal set cannot be reached"
         if margin is not None and margin.margin < 0:
             obstacle = f"{margin.limit} at step {margin.step} is exceeded by {-margin.margin:.3g}"
+        elif margin is not None and "group" in plan.values:
+            obstacle = f"the single LMI fails, most tightly at {margin.limit} at step {margin.step}"
         detail = f"{'infeasible' if infeasible else 'no plan within the deadline'}: {obstacle}"
         u = self.inputs(plan)[0]
-        step = Step(u, False, Source.BEST_EFFORT, tightest=margin, infeasible=infeasible, detail=detail)
+        step = Step(
+            u, False, Source.BEST_EFFORT, tightest=margin, infeasible=infeasible, detail=detail
+        )
         return Answer(request.number, step)
 
     def certified(
@@ -100,7 +106,7 @@ class Reporter:
             policy=self._policy(plan.d[s.v], plan.gain),
             prediction=Prediction(states, v.copy(), states - spread, states + spread),
             tightest=self.margin(plan, checked.slack),
-            equilibrium=goal and goal.equilibrium,
+            equilibrium=goal.equilibrium if goal else None,
             reference_admissible=goal is None or goal.admissible,
         )
         gain = plan.gain.reshape(*v.shape, plan.gain.shape[1]) * s.stage.scales.u[:, None]

@@ -11,7 +11,7 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.control.answer import Answer, Reporter, Request, StoredPlan
 from rmpc_ros.control.monitor import Monitor
 from rmpc_ros.control.reference import as_trajectory, as_vector
-from rmpc_ros.control.step import Margin, Prediction, Source, Step
+from rmpc_ros.control.step import Prediction, Source, Step
 from rmpc_ros.lmi.formulation import Formulation
 from rmpc_ros.lmi.optimiser import Checked
 from rmpc_ros.lmi.stacked import Stacked
@@ -45,6 +45,8 @@ class Ladder:
         self.problem, self._table = problem, table
         self.terminal = terminal_set_for(problem, table, terminal)
         self._formulation = Formulation(Stacked(problem, self.terminal))
+        if table is not None:
+            table.require_fit(self._formulation)
         self._stage = self._formulation.stacked.stage
         self._reporter, self._monitor = Reporter(self._formulation), Monitor(self._stage)
         self.safe_input = self._within_limits(np.zeros(len(problem.inputs)))
@@ -74,7 +76,7 @@ class Ladder:
         self._reference = as_trajectory(self.problem, self.problem.reference)
 
     def observe(self, x: ArrayLike, reference: ArrayLike | None = None) -> Request:
-        """Take in the next state. A bad state or reference raises ValueError and changes nothing."""
+        """Take in the next state. A bad argument raises ValueError and changes nothing."""
         state = as_vector(x, self.problem.states, "the state")
         if reference is not None:
             self._reference = as_trajectory(self.problem, reference)
@@ -127,11 +129,22 @@ class Ladder:
         return answer.step
 
     def _fall_back(self, request: Request, refusal: Step | None) -> Step:
-        step = self._previous_plan(request.x) or self._from_table(request) or self._nearest_terminal(request.x)
+        step = (
+            self._previous_plan(request.x)
+            or self._from_table(request)
+            or self._nearest_terminal(request.x)
+        )
         if step is None or not step.certified:
             self._running = None
-            return refusal or step or Step(
-                self.safe_input, False, Source.BEST_EFFORT, detail="no certified plan: safe input"
+            return (
+                refusal
+                or step
+                or Step(
+                    self.safe_input,
+                    False,
+                    Source.BEST_EFFORT,
+                    detail="no certified plan: safe input",
+                )
             )
         return step if refusal is None else replace(step, solve_time=refusal.solve_time)
 
@@ -144,7 +157,13 @@ class Ladder:
         if age >= len(plan.v):
             return self._terminal_law(x, plan.theta)
         assert first.prediction is not None
-        stage, states, inputs = self._stage, [x], plan.v[age:] + plan.gain[age:] @ running.innovations.ravel()
+        stage, states, inputs = (
+            self._stage,
+            [x],
+            plan.v[age:] + plan.gain[age:] @ running.innovations.ravel(),
+        )
+        if np.abs((self._within_limits(inputs[0]) - inputs[0]) / stage.scales.u).max() > 1e-4:
+            return None  # planned under a later step's wider input limits
         for u in inputs:
             states.append(stage.A @ states[-1] + stage.B @ u)
         tube = first.prediction.lower[age:], first.prediction.upper[age:]
@@ -167,7 +186,10 @@ class Ladder:
         if not plan or plan.beta > 1:
             return None
         verdict = self._formulation.check(plan)
-        if not verdict.covered or self._formulation.blocked_by(verdict.slack - plan.d[-1]) is not None:
+        if (
+            not verdict.covered
+            or self._formulation.blocked_by(verdict.slack - plan.d[-1]) is not None
+        ):
             return None
         checked = Checked(plan, verdict.slack)
         return self._adopt(self._reporter.certified(request, checked, Source.TABLE))
@@ -183,7 +205,9 @@ class Ladder:
             return replace(step, certified=False, source=Source.BEST_EFFORT, detail=detail)
         if step is not None:
             N, m = self.problem.horizon, len(step.u)
-            self._running = _Running(StoredPlan(np.zeros((N, m)), np.zeros(0), theta), step, np.zeros(0), N)
+            self._running = _Running(
+                StoredPlan(np.zeros((N, m)), np.zeros(0), theta), step, np.zeros(0), N
+            )
         return step
 
     def _terminal_law(self, x: Array, theta: Array) -> Step | None:

@@ -42,7 +42,9 @@ class Monitor:
     def _sizes(self, coefficients: Array) -> Array:
         return np.sqrt(self._member @ coefficients**2)  # type: ignore[no-any-return]
 
-    def _normalised(self, x: Array, u: Array, following: Array, step: int | None) -> tuple[Array, Array]:
+    def _normalised(
+        self, x: Array, u: Array, following: Array, step: int | None
+    ) -> tuple[Array, Array]:
         """Return the generators and the residual, in units of the tolerance."""
         stage = self._stage
         size = np.abs(following) + np.abs(stage.A) @ np.abs(x) + np.abs(stage.B) @ np.abs(u)
@@ -61,7 +63,7 @@ class Monitor:
         if not G.size:
             return False
         # Most transitions are settled by least squares, one way or the other.
-        coefficients = np.linalg.lstsq(G, residual, rcond=1e-10)[0]
+        coefficients = np.linalg.lstsq(G, residual, rcond=1e-10)[0].astype(np.float64)
         if np.linalg.norm(residual - G @ coefficients) > np.sqrt(len(residual)):
             return False
         coefficients /= np.maximum(self._sizes(coefficients), 1) @ self._member
@@ -70,14 +72,16 @@ class Monitor:
         return self._least_growth(G, residual) <= 1 + 1e-7
 
     def growth(self, x: Array, u: Array, following: Array) -> float:
-        """Return the least factor on all bounds that explains a transition; infinite if none does."""
+        """Return the least factor on all bounds that explains a transition, or infinity."""
         return self._least_growth(*self._normalised(x, u, following, None))
 
     def _least_growth(self, G: Array, residual: Array) -> float:
         """Minimise s with |residual − G c| ≤ 1 and each block's ‖c‖ ≤ s, by cutting planes."""
         count = G.shape[1]
         unit = np.maximum(np.abs(G).max(axis=1, initial=0) * 1e-3, 1)
-        fit = np.column_stack((np.vstack((G, -G)), np.zeros(2 * len(G)))) / np.tile(unit, 2)[:, None]
+        fit = (
+            np.column_stack((np.vstack((G, -G)), np.zeros(2 * len(G)))) / np.tile(unit, 2)[:, None]
+        )
         room = np.r_[1 + residual, 1 - residual] / np.tile(unit, 2)
         cuts = np.vstack((np.eye(count), -np.eye(count)))
         for _ in range(_CUTS):

@@ -59,6 +59,8 @@ class Planner:
             self.terminal = terminal_set_for(problem, table, terminal)
             self._stacked = Stacked(problem, self.terminal)
             self._formulation = Formulation(self._stacked)
+            if table is not None:
+                table.require_fit(self._formulation)
             self._formulation.prepare(rows=self.grouping != "single")
             self._reporter = Reporter(self._formulation)
             self._optimisers = {
@@ -71,7 +73,7 @@ class Planner:
     def set_cost(self, cost: Cost) -> None:
         """Use other weights from the next step on."""
         s, terminal = self._stacked, self.terminal
-        self.terminal_cost = terminal and compute_terminal_cost(s.stage, terminal, cost)
+        self.terminal_cost = compute_terminal_cost(s.stage, terminal, cost) if terminal else None
         self._weights, self._cost = cost, CostSignal(s, cost, self.terminal_cost)
         self._goal: Goal | None = None
         self._first_gains = self._cost.first_gains()
@@ -114,7 +116,9 @@ class Planner:
         previous, guesses = self._previous, self._guesses(request.x, method, goal)
         slack = self._formulation.slack(guesses[0])
         blocked = self._formulation.blocked_by(slack)
-        optimiser.restart(slack if previous is None else previous.slack, until, method == "fixed_gain")
+        optimiser.restart(
+            slack if previous is None else previous.slack, until, method == "fixed_gain"
+        )
 
         best = self._minimise_cost(optimiser, guesses[0], goal)
         if best is None and not optimiser.timed_out:

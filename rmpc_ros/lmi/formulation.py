@@ -63,7 +63,7 @@ class Formulation:
         """Return the condition that `key` names. The cost's comes with each plan instead."""
         if key not in self._instances:
             s, terminal = self.stacked, self.stacked.terminal
-            if isinstance(key, int):
+            if isinstance(key, int) and 0 <= key < len(s.rows):
                 condition = Condition(s, "row", s.slack[key : key + 1])
             elif key == "group":
                 condition = Condition(s, "group", s.slack[self.grouped])
@@ -188,7 +188,7 @@ class Formulation:
         """Check every condition of `plan`, and bound the rows that have none."""
         s, point, KV = self.stacked, plan.point, plan.gain @ self.stacked.V
         slopes = self._slopes(plan) if plan.start.freedom else None
-        levels = {"cost": plan.level, "floor": plan.d[s.alpha]}
+        levels: dict[Key, float] = {"cost": plan.level, "floor": plan.d[s.alpha]}
         radius = plan.d[s.alpha] + plan.d[s.t]
         proved = (
             not plan.gain[~s.causal].any()
@@ -196,7 +196,12 @@ class Formulation:
             and (plan.objective is None or "cost" in plan.values)
             and all(
                 certificate.holds(
-                    self._instance_in(plan, key), point, KV, values, levels.get(key, radius), slopes  # type: ignore[call-overload]
+                    self._instance_in(plan, key),
+                    point,
+                    KV,
+                    values,
+                    levels.get(key, radius),
+                    slopes,
                 )
                 for key, values in plan.values.items()
             )
@@ -206,6 +211,20 @@ class Formulation:
         slack = self.slack(plan)
         open_rows = self.controlled & ~by_lmi & ~(slack > _ROUNDING)
         return Verdict(proved, np.where(by_lmi & proved, np.maximum(slack, 0), slack), open_rows)
+
+    def fits(self, plan: Plan) -> bool:
+        """Return whether a plan from outside, such as a table's, has the shapes of this problem."""
+
+        def length(key: Key) -> int:
+            c = self.instance(key).condition
+            return c.multipliers.count + c.head * (c.kind == "group") + plan.start.freedom
+
+        try:
+            complete = all(len(values) == length(key) for key, values in plan.values.items())
+        except (KeyError, ValueError):
+            return False
+        s = self.stacked
+        return complete and plan.gain.shape == s.causal.shape and len(plan.d) == s.decisions
 
     def blocked_by(self, slack: Array) -> int | None:
         """Return the worst row that no input can keep, given any plan's slack at β = 1."""

@@ -157,7 +157,9 @@ def describe(instance: Instance, layout: Layout, origin: Origin, around: Array |
     return LMI(half + half.T, vectors, terms_of(c, layout))
 
 
-def _eliminate(c: Condition, origin: Origin, around: Array, half: Array, P: Array, Z: Array) -> None:
+def _eliminate(
+    c: Condition, origin: Origin, around: Array, half: Array, P: Array, Z: Array
+) -> None:
     """Theorems 2 and 5, where Z = Y* − Eωᵀ and Y* = V T₃* + (T₂ K*)ᵀ."""
     p = slice(c.size, c.size + len(c.p))
     omega = slice(p.stop, p.stop + c.innovations)

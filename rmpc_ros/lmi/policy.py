@@ -36,6 +36,8 @@ class PolicyMap:
         """Solve u = v + K̂ ω for u, given the scaled v and K̂."""
         gain = gain * self._u_scale[:, None]
         loop = np.eye(len(v)) + gain @ self._from_inputs
-        solved = np.linalg.solve(loop, np.column_stack((gain @ self._from_states, v * self._u_scale)))
+        solved = np.linalg.solve(
+            loop, np.column_stack((gain @ self._from_states, v * self._u_scale))
+        )
         K = solved[:, :-1] * self._causal
-        return Policy(K[:, : self._n], K[:, self._n :], solved[:, -1])
+        return Policy(K[:, : self._n], K[:, self._n :], solved[:, -1].astype(np.float64))

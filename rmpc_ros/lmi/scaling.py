@@ -62,6 +62,8 @@ def scales_of(problem: Problem) -> Scales:
     reach = response @ u + drift
     # A limit that the plant is very far from reaching, such as 1e9 for "none", is no typical size.
     x = np.where(known, limited[:n], reach)
-    x = np.where(reach > 0, np.clip(x, np.where(np.isfinite(two_sided[:n]), 0, reach / 10), 1e3 * reach), x)
+    x = np.where(
+        reach > 0, np.clip(x, np.where(np.isfinite(two_sided[:n]), 0, reach / 10), 1e3 * reach), x
+    )
     u = np.minimum(u, 1e3 / np.where(authority > 0, authority, 1e-300))
     return Scales(np.where(x > 0, x, 1.0), u)

@@ -13,7 +13,7 @@ _STALLED = 0.02  # a round that closes less than this share of the gap to β = 1
 def search(
     optimiser: Optimiser, guesses: list[Plan], rounds: int = ROUNDS, form: Form = "tangent"
 ) -> Checked | None:
-    """Start from the best gain among `guesses`, and move it until β ≤ 1, it stalls or time is up."""
+    """Move the best gain among `guesses` until β ≤ 1, it stalls or time is up."""
     best = None
     for guess in guesses:
         trial = optimiser.least_beta(guess, guess.gain)

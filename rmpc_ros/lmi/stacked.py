@@ -104,11 +104,14 @@ class Stacked:
         f = limits.C @ self.x[k] + limits.Du @ u + self.stage.fold(limits.Dp, limits.Dw) @ self.p[k]
         scale = self.stage.scales.of_rows(limits)[index]
         slack = [np.zeros((0, len(self.one)))]
+        # A plan that must outlive its solver meets, at step k, the limits of every earlier step.
+        steps = slice(index if self.terminal is None else 0, index + 1)
+        upper, lower = limits.upper[steps].min(axis=0), limits.lower[steps].max(axis=0)
         for i, name in enumerate(limits.names):
-            for side, sign, bound in (("max", 1, limits.upper), ("min", -1, limits.lower)):
-                if np.isfinite(bound[index, i]):
+            for side, sign, bound in (("max", 1, upper), ("min", -1, lower)):
+                if np.isfinite(bound[i]):
                     self.rows.append(Row(f"{name}.{side}", k, float(scale[i])))
-                    slack.append(sign * (bound[index, i] * self.one - f[i : i + 1]) / scale[i])
+                    slack.append(sign * (bound[i] * self.one - f[i : i + 1]) / scale[i])
         return np.concatenate(slack)
 
     def _direct_blocks(self, signal: Array) -> Mask:
@@ -129,10 +132,10 @@ class Stacked:
         blocks = self._direct_blocks(self.slack)
         # Such a row's worst case follows exactly from x₀, so it is checked and never solved for.
         self.uncontrolled: Mask = ~self.slack[:, self.d_columns].any(axis=1) & ~(blocks @ ~known)
-        self.certain: Mask = ~blocks.any(axis=1)
+        self.certain: Mask = np.asarray(~blocks.any(axis=1))
 
     def blocks_behind(self, signal: Array) -> Mask:
-        """Mark the blocks on which `signal` can depend. By causality, no later one is among them."""
+        """Mark the blocks on which `signal` can depend. By causality, none comes after it."""
         return self._direct_blocks(signal).any(axis=0) @ self._behind
 
     def least_squares_gain(self, signal: Array) -> Array:

@@ -19,7 +19,7 @@ class Stage:
     def __init__(self, problem: Problem) -> None:
         model, self.scales = problem.model, scales_of(problem)
         self.A, self.B = model.A, model.B
-        n, m = model.B.shape
+        n = len(model.A)
         largest = model.bound.max(axis=0, initial=0)
         w_scale = np.where(largest > 0, largest, 1.0)
         self.blocks = model.blocks + (Block("scalar", 1, 1),) * len(largest)
@@ -38,6 +38,8 @@ class Stage:
         to_q = np.vstack((np.diag(1 / np.array(q_scale)), np.zeros((len(largest), len(q_scale)))))
         self.Cq, self.Dqu, self.Cq_final = to_q @ model.Cq, to_q @ model.Dqu, to_q @ model.Cq_final
         self.offset = np.hstack((np.zeros((len(model.bound), len(q_scale))), model.bound / w_scale))
+        if problem.terminal == "invariant":  # a stored plan's step k is some later tick's step 0
+            self.offset = np.maximum.accumulate(self.offset)
         self.Bp = self.fold(model.Bp, model.Bw)
 
         scaled = self.Bp / self.scales.x[:, None]

@@ -41,12 +41,12 @@ class TerminalSet:
         return float(max(least, np.linalg.norm(self.L @ (x - self.Ex @ theta))))
 
     def slack(self, x: Array, theta: Array) -> Array:
-        """Return each limit's scaled slack over that member. The law is safe if none is negative."""
+        """Return each limit's scaled slack over that member. With none negative, it is safe."""
         return self.rows @ np.r_[1.0, theta] - self.radius(x, theta) * self.reach
 
     def nearest(self, x: Array) -> Array:
         """Return the θ that minimises ‖L (x − Ex θ)‖."""
-        return np.linalg.lstsq(self.L @ self.Ex, self.L @ x, rcond=None)[0]
+        return np.linalg.lstsq(self.L @ self.Ex, self.L @ x, rcond=None)[0].astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,9 @@ def _region(problem: Problem) -> TableSpec:
     limits, edges = problem.limits, []
     for state in problem.states:
         row = limits.names.index(state) if state in limits.names else None
-        sides = np.array([-np.inf, np.inf] if row is None else [limits.lower[0, row], limits.upper[0, row]])
+        sides = np.array(
+            [-np.inf, np.inf] if row is None else [limits.lower[0, row], limits.upper[0, row]]
+        )
         if not np.isfinite(sides).all():
             cause = f"give a region or edges, since {state!r} has no limit on both sides"
             raise ProblemError(cause, problem.source, key="table")
@@ -91,7 +93,7 @@ def build_table(
 
     sdp.warm_up()  # once, and not in every worker at the same time
     terminal = terminal_set_for(problem, None)
-    cost = terminal and compute_terminal_cost(Stage(problem), terminal, problem.cost)
+    cost = compute_terminal_cost(Stage(problem), terminal, problem.cost) if terminal else None
     arguments = pickle.dumps((problem, spec.axes, terminal, cost))
     leaves: list[Examined] = []
     with (
@@ -108,4 +110,6 @@ def build_table(
             while leaves and len(boxes) < 2 * most and _promise(leaves[-1], region) > -np.inf:
                 boxes += _halves(leaves.pop())
     cells = tuple(sorted((leaf.cell for leaf in leaves), key=lambda cell: tuple(cell.lower)))
-    return Table(fingerprint(problem), spec.axes, spec.names, cells, terminal, cost and cost.P)
+    return Table(
+        fingerprint(problem), spec.axes, spec.names, cells, terminal, cost.P if cost else None
+    )

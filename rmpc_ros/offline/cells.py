@@ -59,7 +59,8 @@ class CellSolver:
         formulation, optimiser = self._formulation, self._optimiser
         self._solver.forget()  # so that a cell's result does not depend on which process had it
         start = Start(
-            self._to_state @ (box.lower + box.upper) / 2, self._to_state * (box.upper - box.lower) / 2
+            self._to_state @ (box.lower + box.upper) / 2,
+            self._to_state * (box.upper - box.lower) / 2,
         )
         gains = self._cost.first_gains() if box.gain is None else [box.gain]
         guesses = [formulation.blank(start, gain) for gain in gains]
@@ -77,7 +78,9 @@ class CellSolver:
             return Examined(cell, 0.0, box.upper - box.lower)
 
         cell = Cell(box.lower, box.upper, beta, plan.gain, plan.d, plan.law, {})
-        return Examined(cell, self._beta_at(Start(start.centre), plan.gain), self._blame(start, plan.gain))
+        return Examined(
+            cell, self._beta_at(Start(start.centre), plan.gain), self._blame(start, plan.gain)
+        )
 
     def _beta_at(self, start: Start, gain: Array) -> float:
         guess = self._formulation.blank(start, gain)
@@ -88,7 +91,9 @@ class CellSolver:
     def _blame(self, start: Start, gain: Array) -> Array:
         """Return, for each axis, minus the β of the cell when that axis is half as long."""
         halved = 1 - np.eye(start.freedom) / 2
-        return -np.array([self._beta_at(Start(start.centre, start.spread * h), gain) for h in halved])
+        return -np.array(
+            [self._beta_at(Start(start.centre, start.spread * h), gain) for h in halved]
+        )
 
     def _lower_cost(self, feasible: Checked) -> Checked:
         """Steps 3 and 4: minimise the cost bound over the cell, at the gain and then with it."""

@@ -29,7 +29,10 @@ class SteadyLimits:
             scale = stage.scales.of_rows(limits).min(axis=0, initial=np.inf)
             for i, name in enumerate(limits.names):
                 for side, sign, bounds in (("max", 1, limits.upper), ("min", -1, limits.lower)):
-                    key, entry = tuple(sign * rows[i]), ((sign * bounds[:, i]).min(), scale[i], f"{name}.{side}")
+                    key, entry = (
+                        tuple(sign * rows[i]),
+                        ((sign * bounds[:, i]).min(), scale[i], f"{name}.{side}"),
+                    )
                     if entry[0] < tightest.get(key, (np.inf,))[0]:
                         tightest[key] = entry
         n, m = stage.B.shape
@@ -50,9 +53,15 @@ def excitation(stage: Stage, Ex: Array, Eu: Array) -> Array:
 
 
 def complete(
-    problem: Problem, Ex: Array, Eu: Array, K: Array, L: Array, floor: Array,
-    contraction: float, multipliers: Array,
-) -> TerminalSet | None:  # fmt: skip
+    problem: Problem,
+    Ex: Array,
+    Eu: Array,
+    K: Array,
+    L: Array,
+    floor: Array,
+    contraction: float,
+    multipliers: Array,
+) -> TerminalSet | None:
     """Check the certificate, and work out the limits' rows. Return None if it does not hold.
 
     With e = x − Ex θ and ξ = floor · (1, θ), Lemma 1 must prove for every Δ and w that
@@ -82,7 +91,9 @@ def complete(
     F[:n, :n] -= Bp @ S @ Bp.T
     if len(S) and not is_positive_definite(S):
         return None
-    if not is_positive_definite(F - driven @ driven.T, magnitude * np.linalg.cond(L * stage.scales.x)):
+    if not is_positive_definite(
+        F - driven @ driven.T, magnitude * np.linalg.cond(L * stage.scales.x)
+    ):
         return None
 
     limits = SteadyLimits(problem, stage)

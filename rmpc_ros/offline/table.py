@@ -11,6 +11,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.conditions import Start
+from rmpc_ros.lmi.formulation import Formulation
 from rmpc_ros.lmi.plan import Key, Plan
 from rmpc_ros.lmi.terminal import TerminalSet
 from rmpc_ros.offline.invariance import complete
@@ -91,6 +92,13 @@ class Table:
                 "build it again with `rmpc table`"
             )
 
+    def require_fit(self, formulation: Formulation) -> None:
+        """Raise TableError unless the arrays have the shapes that the problem gives them."""
+        cell, n = min(self.cells, key=lambda cell: cell.beta), len(self.axes)
+        plan = Plan(Start(np.zeros(n), np.eye(n)), cell.d, cell.law, cell.gain, cell.values)
+        if n != len(formulation.stacked.stage.A) or not formulation.fits(plan):
+            raise TableError(f"{self.source or 'the table'}: is corrupt: its arrays do not fit")
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table. The file appears whole or not at all."""
         from rmpc_ros.offline.table_file import save_table
@@ -101,7 +109,16 @@ class Table:
 def fingerprint(problem: Problem) -> str:
     """Return a digest of all that a certificate depends on: neither reference nor weights."""
     model = problem.model
-    arrays = [model.A, model.B, model.Bp, model.Cq, model.Dqu, model.Bw, model.bound, model.Cq_final]
+    arrays = [
+        model.A,
+        model.B,
+        model.Bp,
+        model.Cq,
+        model.Dqu,
+        model.Bw,
+        model.bound,
+        model.Cq_final,
+    ]
     for limits in (problem.limits, problem.final_limits):
         arrays += [limits.C, limits.Du, limits.Dp, limits.Dw, limits.lower, limits.upper]
     words = [f"{problem.horizon} {problem.terminal}"]
@@ -114,7 +131,7 @@ def fingerprint(problem: Problem) -> str:
 def terminal_set_for(
     problem: Problem, table: Table | None, known: TerminalSet | None = None
 ) -> TerminalSet | None:
-    """Return the problem's terminal set: the table's or a known one, checked again, or a new one."""
+    """Return the table's terminal set or a known one, checked again, or else a new one."""
     if table is not None:
         if not isinstance(table, Table):
             raise TypeError(f"table must come from load_table or build_table, not be {table!r}")
@@ -125,8 +142,17 @@ def terminal_set_for(
     if known is None:
         return compute_terminal_set(problem)
     checked = complete(
-        problem, known.Ex, known.Eu, known.K, known.L, known.floor, known.contraction, known.multipliers
+        problem,
+        known.Ex,
+        known.Eu,
+        known.K,
+        known.L,
+        known.floor,
+        known.contraction,
+        known.multipliers,
     )
     if checked is None:
-        raise TableError(f"{table and table.source or 'the table'}: its terminal set fails the check")
+        raise TableError(
+            f"{(table and table.source) or 'the table'}: its terminal set fails the check"
+        )
     return checked

@@ -37,7 +37,10 @@ def save_table(table: Table, path: str | os.PathLike[str]) -> None:
         "conditions": keys,
         "terminal_rows": table.terminal and table.terminal.names,
     }
-    arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), "axes": table.axes}
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+        "axes": table.axes,
+    }
     arrays |= {name: np.array([getattr(c, name) for c in table.cells]) for name in _CELL_ARRAYS}
     for i, key in enumerate(keys):
         arrays[f"multipliers_{i}"] = np.array([cell.values[key] for cell in certified])
@@ -49,7 +52,9 @@ def save_table(table: Table, path: str | os.PathLike[str]) -> None:
         for name, array in arrays.items():
             member = io.BytesIO()
             np.save(member, array, allow_pickle=False)
-            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), member.getvalue(), zipfile.ZIP_DEFLATED)
+            archive.writestr(
+                zipfile.ZipInfo(f"{name}.npy"), member.getvalue(), zipfile.ZIP_DEFLATED
+            )
     write_atomically(path, content.getvalue())
 
 

@@ -13,10 +13,11 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.sdp import newton
-from rmpc_ros.sdp.program import Program, Solution, Status, Terms
+from rmpc_ros.sdp.program import LMI, Program, Solution, Status, Terms
 
 MAX_ITERATIONS = 80
 _WARM_ITERATIONS = 30  # after these, a warm start is given up for a cold one
+_MARGIN = 1e-8  # solving for F ⪰ margin · I leaves the check something beyond rounding
 _COLD_X, _COLD_S = 0.5, 2.0
 _REMEMBER_AT, _PUSH = 0.3, 0.1  # the relative error of the iterate kept, and its move inwards
 _INFEASIBLE_RADIUS = 1e6  # a scaled program with no solution this small has none of use
@@ -42,6 +43,10 @@ def _identity(n: int) -> Array:
     return np.eye(n).ravel()
 
 
+def _identities(lmis: list[LMI]) -> Array:
+    return np.concatenate([_identity(len(lmi.constant)) for lmi in lmis])
+
+
 def _pack(program: Program) -> newton.Packed:
     lmis, shared = program.lmis, len(program.objective)
     lengths, numbers, total = [(0, 0, 0, 0, 0)], [], shared
@@ -59,7 +64,7 @@ def _pack(program: Program) -> newton.Packed:
         np.array([lmi.terms.own for lmi in lmis]),
         np.array(lengths).cumsum(axis=0),
         np.concatenate([program.objective, *(lmi.terms.own_cost for lmi in lmis)]),
-        np.concatenate([lmi.constant for lmi in lmis], axis=None),
+        np.concatenate([lmi.constant for lmi in lmis], axis=None) - _MARGIN * _identities(lmis),
         np.concatenate([lmi.vectors for lmi in lmis], axis=None),
         np.concatenate([lmi.terms.places for lmi in lmis]),
         np.concatenate([lmi.terms.weights for lmi in lmis]),
@@ -96,17 +101,20 @@ class BuiltinSolver:
             solution = self._iterate(program, p, warm, until, target, tolerance)
             if warm and solution.status is Status.FAILED:
                 again = self._iterate(program, p, False, until, target, tolerance)
-                solution = again if again.shared is not None or solution.shared is None else solution
+                solution = (
+                    again if again.shared is not None or solution.shared is None else solution
+                )
         return solution
 
-    def _start(self, program: Program, p: newton.Packed, warm: bool) -> tuple[Array, Array]:
+    def _start(self, program: Program, warm: bool) -> tuple[Array, Array]:
         """Return X and S: an early, well-centred iterate of an earlier solve, pushed inwards."""
-        identities = [_identity(n) for n in p.sizes.tolist()]
-        identity = np.concatenate(identities)
+        identity = _identities(program.lmis)
         if not warm:
             return _COLD_X * identity, _COLD_S * identity
         parts = [
-            self._memory.get(lmi.terms) or (0 * eye, eye) for lmi, eye in zip(program.lmis, identities)
+            self._memory.get(lmi.terms)
+            or (np.zeros(lmi.constant.size), _identity(len(lmi.constant)))
+            for lmi in program.lmis
         ]
         X, S = (np.concatenate(side) + _PUSH * identity for side in zip(*parts))
         return X, S
@@ -120,7 +128,7 @@ class BuiltinSolver:
         target: float,
         tolerance: float,
     ) -> Solution:
-        y, (X, S) = np.zeros(len(p.objective)), self._start(program, p, warm)
+        y, (X, S) = np.zeros(len(p.objective)), self._start(program, warm)
         residual = p.constant - S
         best, lowest, ridge, remembered = None, np.inf, 1e-13, False
         status, iterations, duration = Status.FAILED, 0, 0.0

@@ -18,6 +18,8 @@ def is_positive_definite(F: Array, magnitude: Array | None = None) -> bool:
     """
     n = len(F)
     shifted = F.copy()
-    shifted.ravel()[:: n + 1] -= _ROUNDING * n * n * (F.diagonal() if magnitude is None else magnitude)
+    shifted.ravel()[:: n + 1] -= (
+        _ROUNDING * n * n * (F.diagonal() if magnitude is None else magnitude)
+    )
     factor, info = dpotrf(shifted.T, overwrite_a=1, clean=0)
     return info == 0 and math.isfinite(sum(factor.diagonal().tolist()))  # LAPACK may let NaN pass

@@ -55,7 +55,7 @@ class ReferenceSolver:
         target: float = -np.inf,
         tolerance: float = 1e-4,
     ) -> Solution:
-        """Minimise at Clarabel's own accuracy; `target` and `tolerance` do not shorten the solve."""
+        """Minimise at Clarabel's own accuracy, whatever `target` and `tolerance` are."""
         cp = self._cvxpy
         shared = len(program.objective)
         ends = np.cumsum([shared] + [lmi.terms.own for lmi in program.lmis])
