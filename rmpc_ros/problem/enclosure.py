@@ -135,8 +135,8 @@ def _sample(plant: StatedPlant, M: Array, sway: Array) -> Polynomial:
         Phi = replace(Phi, error=Phi.error + _unsteadiness(M, sway))
     if not (Phi.bound + Phi.error < capacity.MAGNITUDE).all():
         plant.entry.fail(
-            "the motion within one sample cannot be bounded; expected a shorter sample_time or "
-            "narrower ranges, so check the signs and units of A"
+            "the motion within one sample cannot be bounded; check the signs and units of A, or "
+            "choose a shorter sample_time or narrower ranges"
         )
     return Phi
 
@@ -144,11 +144,23 @@ def _sample(plant: StatedPlant, M: Array, sway: Array) -> Polynomial:
 def _unsteadiness(M: Array, sway: Array) -> Array:
     """A bound on |Φ(δ(·)) − Φ(δ̄)|, for a δ(s) on 0 ≤ s ≤ 1 with the mean δ̄.
 
-    The difference is ∫ Φ(1, s) H(s) exp(M(δ̄) s) ds with H = Σ (δᵢ − δ̄ᵢ) Mᵢ. Here ∫ H = 0 and
-    ∫ |H| ≤ G = Σ swayᵢ |Mᵢ|, and both outer factors are within E − I of I for E = exp(Σ |Mⱼ|).
+    The difference is ∫ Φ(1, s) H(s) exp(M(δ̄) s) ds with H = Σ (δᵢ − δ̄ᵢ) Mᵢ. With N = Σ |Mⱼ| and
+    G = Σ swayᵢ |Mᵢ|, there are two bounds.
+
+    - Slow modes: ∫ H = 0, ∫ |H| ≤ G, and both outer factors are within exp(N) − I of I.
+    - Fast, stable modes: |H| ≤ 2 G, and a transition over t is at most exp(N⁺ t), where N⁺ is N
+      with the largest signed value on the diagonal.
     """
+
+    def upper(N: Array) -> Array:
+        growth = exponential(N, np.zeros((0, *N.shape)))
+        return growth.bound + growth.error + _ROUNDING * np.eye(len(N))
+
     G = product(sway[None], np.abs(M[1:]).reshape(len(sway), -1)).reshape(M[0].shape)
-    growth = exponential(np.abs(M).sum(axis=0), M[:0])
-    E = growth.bound + growth.error
+    N = np.abs(M).sum(axis=0)
+    signed = N + np.diag(M[0].diagonal() - np.abs(M[0].diagonal()))
     with np.errstate(over="ignore", invalid="ignore"):
-        return product(product(E, G), E) - G
+        E = upper(N)
+        slow = product(product(E, G), E) - G
+        fast = upper(np.block([[signed, 2 * G], [0 * G, signed]]))[: len(G), len(G) :]
+        return np.fmin(slow, fast)

@@ -89,10 +89,11 @@ def test_a_random_badly_scaled_plant_is_enclosed(seed, T, decades):
 
 
 @seeded
-@given(seeds)
-def test_a_parameter_that_switches_within_the_sample_is_enclosed_if_it_is_declared(seed):
+@given(seeds, st.sampled_from([0, 30, 3000]))
+def test_a_parameter_that_switches_within_the_sample_is_enclosed_if_it_is_declared(seed, decay):
     rng = np.random.default_rng(seed)
     M = rng.normal(size=(2, 3, 4)) * (rng.uniform(size=(2, 3, 4)) < 0.6)
+    M[:, 0, 0] -= decay
     text = np.array([[f"{c} + {a}*k/m" for c, a in row] for row in M.transpose(1, 2, 0)])
     model = build(text[:, :3], text[:, 3:], {"k": [1, 2], "m": [2, 3]}, varying=["k"]).model
     for mass, ks in [(2, [1, 2]), (2, [2, 1]), (3, [2, 2]), (2.5, rng.choice([1, 2], 7))]:
