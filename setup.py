@@ -21,6 +21,10 @@ setup(
     package_dir={"rmpc_ros.config": "config"},
     package_data={"rmpc_ros.config": ["*.yaml", "*.npz"]},
     install_requires=["joblib", "matplotlib", "numpy", "pyyaml", "scipy", "threadpoolctl", "tqdm"],
-    extras_require={"fast": ["numba"], "reference": ["clarabel", "cvxpy"]},
+    extras_require={
+        "cluster": ["dask[distributed]"],
+        "fast": ["numba"],
+        "reference": ["clarabel", "cvxpy"],
+    },
     entry_points={"console_scripts": ["rmpc = rmpc_ros.cli:main"]},
 )

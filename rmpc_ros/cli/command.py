@@ -40,8 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return status
     except SystemExit as done:  # --help
         return int(done.code or 0)
-    except KeyboardInterrupt:
-        _report("interrupted")
+    except KeyboardInterrupt as stop:
+        _report("; ".join(["interrupted", *stop.args]))
         return 130
     except BrokenPipeError:  # the reader has left, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

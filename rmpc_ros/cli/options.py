@@ -24,12 +24,6 @@ def add_controller_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--table", metavar="TABLE", help="a table file, or the name of an example")
 
 
-def add_jobs_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-j", "--jobs", type=whole(1, 1024), metavar="N", help="processes (default: every core)"
-    )
-
-
 def controller_settings(
     arguments: argparse.Namespace, base: ControllerSettings | None = None
 ) -> ControllerSettings:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import argparse
 
-from rmpc_ros.cli import options
-from rmpc_ros.cli.paths import check_outputs, files_of, find_problem
+from rmpc_ros.cli import long_run, options
+from rmpc_ros.cli.paths import files_of, find_problem
 from rmpc_ros.cli.report import count, show
 from rmpc_ros.offline import build_table
 from rmpc_ros.problem import load_problem
@@ -19,17 +19,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--budget", type=options.whole(1), metavar="N", help="most cells to examine"
     )
-    options.add_jobs_option(parser)
-    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+    long_run.add_arguments(parser, "OUT.checkpoint")
 
 
 def run(arguments: argparse.Namespace) -> int:
     problem = load_problem(find_problem(arguments.file))
-    check_outputs([arguments.output], files_of(problem))
-    table = build_table(
-        problem, budget=arguments.budget, jobs=arguments.jobs, progress=not arguments.quiet
-    )
-    table.save(arguments.output)
+    output = arguments.output
+    with long_run.resumable(arguments, output, output, files_of(problem)) as where:
+        table = build_table(problem, budget=arguments.budget, **where)
+        table.save(output)
     certified = sum(cell.certified for cell in table.cells)
     show("cells", f"{certified:,} certified, {count(len(table.cells) - certified, 'hint')}")
     show("certified", f"{table.certified_share:.1%} of the region")

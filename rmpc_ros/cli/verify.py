@@ -6,7 +6,7 @@ import argparse
 import shlex
 from pathlib import Path
 
-from rmpc_ros.cli import options, report
+from rmpc_ros.cli import long_run, options, report
 from rmpc_ros.cli.paths import check_outputs, files_of, find_problem
 from rmpc_ros.cli.report import count, show
 from rmpc_ros.problem import load_problem
@@ -27,8 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="where to save one (default: NAME.counterexample.json, after FILE, in this folder)",
     )
-    options.add_jobs_option(parser)
-    add("-q", "--quiet", action="store_true", help="show no progress bar")
+    long_run.add_arguments(parser, "NAME.verify.checkpoint")
     options.add_controller_options(parser)
 
 
@@ -36,16 +35,10 @@ def run(arguments: argparse.Namespace) -> int:
     problem = load_problem(find_problem(arguments.file))
     settings = options.controller_settings(arguments)
     inputs = [*files_of(problem), settings.table]
-    check_outputs([arguments.counterexample], inputs)
-    verdict = verify(
-        problem,
-        settings,
-        episodes=arguments.episodes,
-        steps=arguments.steps,
-        seed=arguments.seed,
-        jobs=arguments.jobs,
-        progress=not arguments.quiet,
-    )
+    name = Path(problem.source).stem
+    sizes = {"episodes": arguments.episodes, "steps": arguments.steps, "seed": arguments.seed}
+    with long_run.resumable(arguments, f"{name}.verify", arguments.counterexample, inputs) as where:
+        verdict = verify(problem, settings, **sizes, **where)
     show("problem", f"{problem.name}, terminal: {problem.terminal}")
     show(
         "attacks",
@@ -71,8 +64,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     show("FAILED", _finding(found))
     show(f"episode {found.episode.index}", found.episode.describe())
-    path = arguments.counterexample or f"{Path(problem.source).stem}.counterexample.json"
-    check_outputs([path], inputs)
+    path = arguments.counterexample or f"{name}.counterexample.json"
+    check_outputs([path], [*inputs, arguments.checkpoint])
     found.recording.save(path)
     show("to repeat it", shlex.join(["rmpc", "simulate", f"--replay={path}"]))
     return 1

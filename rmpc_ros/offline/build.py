@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import itertools
 import math
-import pickle
-from functools import lru_cache
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from rmpc_ros import sdp
+from rmpc_ros.batch import Batch
 from rmpc_ros.lmi.stage import Stage
 from rmpc_ros.offline.cells import Box, CellSolver, Examined
-from rmpc_ros.offline.table import Table, fingerprint, terminal_set_for
+from rmpc_ros.offline.table import Cell, Table, fingerprint, terminal_set_for
 from rmpc_ros.offline.terminal_cost import compute_terminal_cost
 from rmpc_ros.problem import Problem, ProblemError, TableSpec
 
@@ -38,15 +41,15 @@ def _region(problem: Problem) -> TableSpec:
     return TableSpec(np.eye(len(edges)), problem.states, tuple(edges), subdivide=True)
 
 
-@lru_cache(maxsize=1)
-def _solver(arguments: bytes) -> CellSolver:
-    """Build the solver once in each process. The bytes come from `build_table`, not from a file."""
-    return CellSolver(*pickle.loads(arguments))
-
-
-def _examine(arguments: bytes, box: Box) -> Examined:
+def _examiner(*inputs: Any) -> Callable[[Box], Examined]:
     with sdp.one_thread():
-        return _solver(arguments)(box)
+        solver = CellSolver(*inputs)
+
+    def examine(box: Box) -> Examined:
+        with sdp.one_thread():
+            return solver(box)
+
+    return examine
 
 
 def _promise(examined: Examined, region: Box) -> float:
@@ -69,18 +72,21 @@ def _halves(examined: Examined) -> list[Box]:
 
 
 def build_table(
-    problem: Problem, *, budget: int | None = None, jobs: int | None = None, progress: bool = False
+    problem: Problem,
+    *,
+    budget: int | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
 ) -> Table:
     """Examine the user's cells, or cut the region until `budget` cells have been examined.
 
-    `jobs` is the number of processes, by default one for each core.
+    The work runs on `jobs` processes, by default one for each core, or on the Dask cluster at
+    `scheduler`. A `checkpoint` file keeps each examined cell for a later call, and is left behind.
     """
-    from joblib import Parallel, delayed
-    from tqdm import tqdm
-
-    for name, value in (("budget", budget), ("jobs", jobs)):
-        if value is not None and not (isinstance(value, int) and value >= 1):
-            raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    if budget is not None and not (isinstance(budget, int) and budget >= 1):
+        raise ValueError(f"budget must be a whole number of at least 1, not {budget!r}")
     spec = _region(problem)
     given = math.prod(len(edges) - 1 for edges in spec.edges)
     if budget is not None and given > budget:
@@ -94,16 +100,20 @@ def build_table(
     sdp.warm_up()  # once, and not in every worker at the same time
     terminal = terminal_set_for(problem, None)
     cost = compute_terminal_cost(Stage(problem), terminal, problem.cost) if terminal else None
-    arguments = pickle.dumps((problem, spec.axes, terminal, cost))
     leaves: list[Examined] = []
-    with (
-        tqdm(total=budget, unit="cell", disable=not progress, leave=False) as bar,
-        Parallel(jobs or -1, return_as="generator") as parallel,
-    ):
+    with Batch(
+        _examiner,
+        (replace(problem, source="", matrix_files=()), spec.axes, terminal, cost),
+        classes=(Examined, Cell),
+        total=budget,
+        unit="cell",
+        jobs=jobs,
+        scheduler=scheduler,
+        checkpoint=checkpoint,
+        progress=progress,
+    ) as batch:
         while boxes:
-            for examined in parallel(delayed(_examine)(arguments, box) for box in boxes):
-                leaves.append(examined)
-                bar.update()
+            leaves += batch.map(boxes)
             budget -= len(boxes)
             leaves.sort(key=lambda leaf: _promise(leaf, region))
             boxes, most = [], min(budget // 2, _WAVE, 1 + len(leaves) // 3)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from rmpc_ros.control import Controller
-from rmpc_ros.offline import load_table
+from rmpc_ros.offline import Table, load_table
 from rmpc_ros.problem import Problem
 
 
@@ -16,6 +16,10 @@ class ControllerSettings:
     solver: str = "builtin"
     table: str | None = None  # the table's file
 
-    def build(self, problem: Problem) -> Controller:
-        table = load_table(self.table, problem) if self.table else None
+    def load_table(self, problem: Problem) -> Table | None:
+        return load_table(self.table, problem) if self.table else None
+
+    def build(self, problem: Problem, table: Table | None = None) -> Controller:
+        """`table` is the content of the table's file, if that was read already."""
+        table = table or self.load_table(problem)
         return Controller(problem, table, self.method, self.grouping, self.solver)

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-import uuid
+import os
 from collections import Counter
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
+from rmpc_ros.batch import Batch
 from rmpc_ros.control import Controller
 from rmpc_ros.control.step import Margin
+from rmpc_ros.offline import Table
 from rmpc_ros.problem import Problem
 from rmpc_ros.simulation.episodes import Episode, run_episode
 from rmpc_ros.simulation.recording import Recording
+from rmpc_ros.simulation.run import Tick
 from rmpc_ros.simulation.settings import ControllerSettings
+from rmpc_ros.simulation.uncertainty import Realisation
 
 EPISODES = 28  # every adversary with every pattern of missed solves
 STEPS = 150
@@ -94,44 +99,48 @@ def verify(
     steps: int = STEPS,
     seed: int = 0,
     jobs: int | None = None,
+    scheduler: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Verdict:
-    """Run `episodes` attacks of `steps` steps each on `jobs` processes (default: every core).
+    """Run `episodes` attacks of `steps` steps each. `Run.failed` judges them.
 
-    `Run.failed` judges each episode, and the verdict does not depend on `jobs`.
+    The work runs on `jobs` processes, by default one for each core, or on the Dask cluster at
+    `scheduler`. A `checkpoint` file keeps each outcome for a later call, and is left behind.
+    None of the three changes the verdict.
     """
-    from joblib import Parallel, cpu_count, delayed  # slow to import, and needed only here
-    from tqdm import tqdm
-
-    jobs = cpu_count() if jobs is None else jobs
-    for name, value in {"episodes": episodes, "steps": steps, "jobs": jobs, "seed": seed}.items():
+    for name, value in {"episodes": episodes, "steps": steps, "seed": seed}.items():
         least = 0 if name == "seed" else 1
         if not isinstance(value, int) or value < least:
             raise ValueError(f"{name}: expected a whole number from {least}, found {value!r}")
-    target = _Target(uuid.uuid4(), problem, settings or ControllerSettings())
-    _controller(target)  # a faulty problem or table fails here, before any worker starts
-    tasks = (delayed(_judge)(target, Episode(seed, index, steps)) for index in range(episodes))
-    results = Parallel(min(jobs, episodes), return_as="generator", batch_size=1)(tasks)
-    with tqdm(results, total=episodes, unit="episode", disable=not progress, leave=False) as bar:
-        return Verdict(list(bar))
+    settings = settings or ControllerSettings()
+    table = settings.load_table(problem)  # here, since a cluster need not share our files
+    settings.build(problem, table)  # a faulty problem fails before any worker starts
+    source = problem.source and os.path.abspath(problem.source)
+    with Batch(
+        _attacker,
+        (replace(problem, source=source, matrix_files=()), settings, table),
+        classes=(Outcome, Episode, Margin, Recording, ControllerSettings, Tick, Realisation),
+        total=episodes,
+        unit="episode",
+        jobs=jobs,
+        scheduler=scheduler,
+        checkpoint=checkpoint,
+        progress=progress,
+    ) as batch:
+        return Verdict(batch.map([Episode(seed, index, steps) for index in range(episodes)]))
 
 
-@dataclass(frozen=True)
-class _Target:
-    """What one call of `verify` attacks. Its copies are equal, so a worker builds it only once."""
-
-    call: uuid.UUID
-    problem: Problem = field(compare=False)
-    settings: ControllerSettings
+def _attacker(
+    problem: Problem, settings: ControllerSettings, table: Table | None
+) -> Callable[[Episode], Outcome]:
+    return partial(_judge, problem, settings, settings.build(problem, table))
 
 
-@lru_cache(maxsize=1)
-def _controller(target: _Target) -> Controller:
-    return target.settings.build(target.problem)
-
-
-def _judge(target: _Target, episode: Episode) -> Outcome:
-    run = run_episode(target.problem, _controller(target), episode)
+def _judge(
+    problem: Problem, settings: ControllerSettings, controller: Controller, episode: Episode
+) -> Outcome:
+    run = run_episode(problem, controller, episode)
     return Outcome(
         episode=episode,
         steps=len(run.steps),
@@ -142,5 +151,5 @@ def _judge(target: _Target, episode: Episode) -> Outcome:
         margins=run.margins(),
         violation=next(iter(run.violations()), None),
         diverged=run.diverged,
-        recording=Recording.of(run, target.settings, episode.describe()) if run.failed else None,
+        recording=Recording.of(run, settings, episode.describe()) if run.failed else None,
     )
