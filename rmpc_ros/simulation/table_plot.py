@@ -76,5 +76,6 @@ def _draw_cells(axes: Axes, low: Array, high: Array, certified: Mask) -> None:
     corners = [[(a, b), (c, b), (c, d), (a, d)] for (a, b), (c, d) in zip(low, high)]
     colours = [_CERTIFIED if each else _HINT for each in certified]
     axes.add_collection(PolyCollection(corners, facecolors=colours, edgecolors="white", lw=0.6))
+    axes.locator_params(axis="x", nbins=5)
     axes.margins(0)
     axes.autoscale_view()

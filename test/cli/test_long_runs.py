@@ -3,6 +3,7 @@
 import os
 import shlex
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -165,6 +166,16 @@ def test_a_scheduler_without_dask_says_what_to_install(rmpc, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert rmpc(f"{COMMANDS['table'][0]} --scheduler tcp://127.0.0.1:1")[0][0] == 2
     assert "pip install" in rmpc.err
+
+
+def test_a_scheduler_that_does_not_answer_is_named(rmpc, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(batch, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as unanswered:
+        unanswered.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unanswered.getsockname()[1]}"
+        assert rmpc(f"{COMMANDS['table'][0]} --scheduler {address}")[0][0] == 2
+    assert rmpc.err.startswith(f"rmpc: error: no Dask scheduler answers at {address}")
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(rmpc, start, monkeypatch):
