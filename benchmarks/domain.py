@@ -12,8 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import yaml
+from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
+from benchmarks import page
 from rmpc_ros import Controller, Problem, load_problem, problem_from_dict
 from rmpc_ros.arrays import Array
 
@@ -85,3 +87,28 @@ def score(problem: Problem, points: Array, **options: str) -> tuple[Array, Array
         certified.append(controller.step(x).certified)
         seconds.append(time.perf_counter() - started)
     return np.array(certified), np.array(seconds)
+
+
+def measure() -> None:
+    """Write the share of points certified at each ε_A."""
+    variants = {
+        "`adaptive`": {},
+        "`adaptive`, `fixed_gain`": {"method": "fixed_gain"},
+        "`single`": {"grouping": "single"},
+    }
+    rows, shares = [], []
+    for epsilon, (published, total) in SLS_MPC.items():
+        problem, points = case(epsilon)
+        results = [score(problem, points, **options) for options in variants.values()]
+        counts = [*(int(certified.sum()) for certified, _ in results), published]
+        rows.append([f"{epsilon:.2f}", len(points), *counts, page.ms(np.median(results[0][1]))])
+        shares.append(np.divide(counts, total))
+    header = ["ε_A", "Points", *variants, "SLS MPC, published", "Median of `adaptive`, ms"]
+    page.write("domain", page.table(header, rows))
+    figure = Figure((6, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for column, label, style in ((0, "adaptive", "o-"), (3, "SLS MPC", "x--"), (2, "single", "s-")):
+        axes.plot(list(SLS_MPC), np.array(shares)[:, column], style, label=label)
+    axes.set(xlabel="ε_A", ylabel="share of start states", ylim=(0, 1.05))
+    axes.legend()
+    page.save(figure, "domain")

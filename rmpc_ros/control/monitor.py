@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import linprog
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.stage import Stage
 
-# Each state may be off by this share of its typical size plus its value. It covers float32.
+# In root mean square, the states may be off by this share of their typical size plus their
+# value. It covers float32.
 TOLERANCE = 1e-6
-_CUTS = 40
+_ROUNDS = 200
 
 
 class Monitor:
@@ -57,46 +57,50 @@ class Monitor:
 
         With no step, the largest disturbance bound applies.
         """
-        G, residual = self._normalised(x, u, following, step)
-        if (np.abs(residual) <= 1).all():
-            return True
-        if not G.size:
-            return False
-        # Most transitions are settled by least squares, one way or the other.
-        coefficients = np.linalg.lstsq(G, residual, rcond=1e-10)[0].astype(np.float64)
-        if np.linalg.norm(residual - G @ coefficients) > np.sqrt(len(residual)):
-            return False
-        coefficients /= np.maximum(self._sizes(coefficients), 1) @ self._member
-        if (np.abs(residual - G @ coefficients) <= 1).all():
-            return True
-        return self._least_growth(G, residual) <= 1 + 1e-7
+        return self._separator(*self._normalised(x, u, following, step)) is None
 
     def growth(self, x: Array, u: Array, following: Array) -> float:
         """Return the least factor on all bounds that explains a transition, or infinity."""
-        return self._least_growth(*self._normalised(x, u, following, None))
-
-    def _least_growth(self, G: Array, residual: Array) -> float:
-        """Minimise s with |residual − G c| ≤ 1 and each block's ‖c‖ ≤ s, by cutting planes."""
-        count = G.shape[1]
-        unit = np.maximum(np.abs(G).max(axis=1, initial=0) * 1e-3, 1)
-        fit = (
-            np.column_stack((np.vstack((G, -G)), np.zeros(2 * len(G)))) / np.tile(unit, 2)[:, None]
-        )
-        room = np.r_[1 + residual, 1 - residual] / np.tile(unit, 2)
-        cuts = np.vstack((np.eye(count), -np.eye(count)))
-        for _ in range(_CUTS):
-            result = linprog(
-                np.r_[np.zeros(count), 1.0],
-                np.vstack((fit, np.column_stack((cuts, -np.ones(len(cuts)))))),
-                np.r_[room, np.zeros(len(cuts))],
-                bounds=[(None, None)] * count + [(0, None)],
-            )
-            if result.x is None:
-                return np.inf
-            coefficients, least = result.x[:-1], result.x[-1]
-            sizes = self._sizes(coefficients)
-            outside = sizes > least + 1e-7 * max(least, 1)
-            if not outside.any():
+        (G, residual), factor = self._normalised(x, u, following, None), 0.0
+        for _ in range(_ROUNDS):
+            direction = self._separator(factor * G, residual)
+            if direction is None:
                 break
-            cuts = np.vstack((cuts, self._member[outside] * coefficients / sizes[outside, None]))
-        return float(least)
+            reach = self._sizes(direction @ G).sum()
+            if reach <= 1e-9 * np.abs(G).sum():
+                return np.inf
+            factor = max(float(direction @ residual - 0.5) / reach, factor * (1 + 1e-7))
+        return factor
+
+    def _separator(self, G: Array, residual: Array) -> Array | None:
+        """Return None if some admissible G c is within √n of the residual, or else the way there.
+
+        This is Wolfe's algorithm for the point of a convex set that is nearest to the origin.
+        """
+        allowed = float(len(residual))
+        points, weights = -residual[None], np.ones(1)
+        for _ in range(_ROUNDS):
+            nearest = weights @ points
+            squared = nearest @ nearest
+            if squared <= allowed:
+                return None
+            pull = -nearest @ G
+            corner = G @ (pull / np.maximum(self._sizes(pull) @ self._member, 1e-300)) - residual
+            if corner @ nearest > 0.999 * squared:  # no point of the set is much nearer
+                break
+            points, weights = _nearest_in_hull(np.vstack((points, corner)), np.append(weights, 0))
+        return -nearest / np.sqrt(squared)  # type: ignore[no-any-return]
+
+
+def _nearest_in_hull(points: Array, weights: Array) -> tuple[Array, Array]:
+    """Move convex `weights` to the hull's point nearest the origin, dropping unused points."""
+    while True:
+        rest = np.linalg.lstsq((points[1:] - points[0]).T, -points[0], rcond=None)[0]
+        best = np.r_[1 - rest.sum(), rest]
+        outside = np.flatnonzero(best < 0)
+        if not len(outside):
+            return points, best
+        shares = weights[outside] / (weights[outside] - best[outside])
+        weights = weights + shares.min() * (best - weights)
+        kept = np.arange(len(points)) != outside[shares.argmin()]
+        points, weights = points[kept], np.maximum(weights[kept], 0)

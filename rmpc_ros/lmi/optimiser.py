@@ -41,16 +41,21 @@ class Optimiser:
         self.form: Form = "tangent" if grouping == "adaptive" else "elimination"
         self.working: set[int] = set()
         self._overstepped: set[int] = set()
+        self._unfinished: set[int] = set()
         self.until: float | None = None  # a `time.monotonic()` value by which every solve ends
         self.timed_out = False  # whether the last solve ran into it
 
     def forget(self) -> None:
         """Carry nothing over into the next step."""
-        self._overstepped = set()
+        self._overstepped, self._unfinished = set(), set()
 
     def restart(self, slack: Array, until: float | None, gain_fixed: bool) -> None:
-        """Begin a new step with the rows that are tight, or that the last step ran into."""
-        self.working, self._overstepped, self.until = self._overstepped, set(), until
+        """Begin a new step with the rows that are tight, or that the last step ran into.
+
+        A step that ran out of time hands on all its rows, or each would repeat the same work.
+        """
+        self.working = self._overstepped | self._unfinished
+        self._overstepped, self._unfinished, self.until = set(), set(), until
         self._watch(slack, _NEAR_AT_FIXED_GAIN if gain_fixed else _NEAR)
 
     def _rows(self) -> Iterable[Key]:
@@ -84,6 +89,7 @@ class Optimiser:
             keys = self.formulation.keys(self._rows(), origin.start, origin.objective is not None)
             plan = self.solve(origin, keys, "fixed", target)
             if plan is None:
+                self._unfinished = self.working if self.timed_out else set()
                 return None
             verdict = self.formulation.check(plan)
             if verdict.covered:

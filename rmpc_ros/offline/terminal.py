@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import linprog
 
 from rmpc_ros import sdp
 from rmpc_ros.arrays import Array
@@ -34,6 +33,8 @@ def _centres(rows: Array) -> list[Array]:
     count = rows.shape[1] - 1
     if rows[:, 0].min(initial=1) >= 0.5:
         return [np.zeros(count)]
+    from scipy.optimize import linprog  # 25 MB, which most plants never need
+
     roomiest = linprog(
         np.r_[np.zeros(count), -1.0],
         np.column_stack((-rows[:, 1:], np.ones(len(rows)))),

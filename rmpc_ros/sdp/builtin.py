@@ -136,6 +136,8 @@ class BuiltinSolver:
             started = time.monotonic()
             if until is not None and started + duration >= until:
                 status = Status.DEADLINE
+                if iterations and not remembered:  # so that the next attempt gets further
+                    self._remember(program, p, X, S)
                 break
             step, feasible, error, radius = self._advance(p, y, X, S, residual, ridge)
             iterations += 1

@@ -5,9 +5,9 @@ from __future__ import annotations
 import time
 import warnings
 from types import ModuleType
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from rmpc_ros.sdp.program import LMI, Program, Solution, Status
 
@@ -26,8 +26,10 @@ def _require_cvxpy() -> ModuleType:
     return cvxpy
 
 
-def _coefficients(lmi: LMI) -> sparse.csc_matrix:
-    """Return the matrix whose column i is vec(Fᵢ), over the LMI's variables."""
+def _coefficients(lmi: LMI) -> Any:
+    """Return the sparse matrix whose column i is vec(Fᵢ), over the LMI's variables."""
+    from scipy import sparse
+
     n, terms = len(lmi.constant), lmi.terms
     basis = np.concatenate((np.eye(n), lmi.vectors))
     columns = []

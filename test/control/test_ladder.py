@@ -136,3 +136,5 @@ def test_the_monitor_separates_the_boundary_from_just_beyond(seed):
             farthest += Bp @ (c @ Bp) * np.linalg.norm(q[columns]) / np.linalg.norm(c @ Bp)
     assert monitor.explains(x, u, nominal + farthest, 0)
     assert not monitor.explains(x, u, nominal + 1.01 * farthest, 0)
+    if model.bound[0] == model.bound.max():
+        assert monitor.growth(x, u, nominal + 3 * farthest) == pytest.approx(3, rel=1e-3)

@@ -1,0 +1,26 @@
+"""Runs the benchmarks, and writes their tables and plots into docs/benchmarks.md."""
+
+import argparse
+
+from benchmarks import comparison, domain, growth, guarantee, speed
+from rmpc_ros import sdp
+
+PARTS = {
+    "speed": speed.measure,
+    "domain": domain.measure,
+    "peers": comparison.compare,
+    "stiffest": comparison.stiffest_spring,
+    "growth": growth.measure,
+    "tracking": guarantee.tracking,
+    "attack": guarantee.attack,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    chosen = parser.parse_args().parts or list(PARTS)
+    if unknown := set(chosen) - set(PARTS):
+        parser.error(f"unknown part {', '.join(sorted(unknown))}")
+    with sdp.one_thread():
+        for name in chosen:
+            PARTS[name]()
