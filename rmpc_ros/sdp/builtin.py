@@ -19,7 +19,7 @@ MAX_ITERATIONS = 80
 _WARM_ITERATIONS = 30  # after these, a warm start is given up for a cold one
 _MARGIN = 1e-8  # solving for F ⪰ margin · I leaves the check something beyond rounding
 _COLD_X, _COLD_S = 0.5, 2.0
-_REMEMBER_AT, _PUSH = 0.3, 0.1  # the relative error of the iterate kept, and its move inwards
+_REMEMBER_AT, _PUSH = 0.003, 0.05  # the relative error of the iterate kept, and its move inwards
 _INFEASIBLE_RADIUS = 1e6  # a scaled program with no solution this small has none of use
 _SMALLEST_OBJECTIVE = 1e-3  # the tolerance is absolute below this
 
@@ -107,7 +107,7 @@ class BuiltinSolver:
         return solution
 
     def _start(self, program: Program, warm: bool) -> tuple[Array, Array]:
-        """Return X and S: an early, well-centred iterate of an earlier solve, pushed inwards."""
+        """Return X and S: a well-centred iterate of an earlier solve, pushed inwards."""
         identity = _identities(program.lmis)
         if not warm:
             return _COLD_X * identity, _COLD_S * identity
@@ -136,8 +136,6 @@ class BuiltinSolver:
             started = time.monotonic()
             if until is not None and started + duration >= until:
                 status = Status.DEADLINE
-                if iterations and not remembered:  # so that the next attempt gets further
-                    self._remember(program, p, X, S)
                 break
             step, feasible, error, radius = self._advance(p, y, X, S, residual, ridge)
             iterations += 1
@@ -159,6 +157,8 @@ class BuiltinSolver:
             if best is None and radius > _INFEASIBLE_RADIUS:
                 status = Status.INFEASIBLE
                 break
+        if iterations and not remembered and status in (Status.DEADLINE, Status.TARGET):
+            self._remember(program, p, X, S)  # so that the next attempt gets further
         if best is None:
             return Solution(status, iterations=iterations)
         ends = (p.shared + p.own.cumsum()).tolist()
