@@ -158,14 +158,14 @@ def advance(
     step_x, step_s = longest_step(p, X, dX, 1.0, 1), longest_step(p, S, dS, 1.0, 1)
     shortest = min(step_x, step_s)
     shrink = np.dot(X + step_x * dX, S + step_s * dS) / gap
-    sigma = min(1.0, max(shrink, 0.0) ** max(1.0, 3 * shortest * shortest))
+    sigma = min(1.0, max(shrink, 0.0) ** max(2.0, 3 * shortest))
 
     # Corrector: dX = σμW − sym(dX dS W) − X − sym(X dS W), with the predictor's dX dS
     centre = less_sandwich(p, (sigma * gap / p.sizes.sum()) * W, dX, dS, W)
     dy = direction(p, base + centre, factors, schur)
     dS = evaluate(p, residual, dy)
     dX = less_sandwich(p, centre - X, X, dS, W)
-    share = 0.9 + 0.09 * shortest
+    share = 0.95 + 0.04 * shortest
     step_x = share * longest_step(p, X, dX, 1.0001 / share, 2)
     step_s = share * longest_step(p, S, dS, 1.0001 / share, 2)
     step_x, step_s = min(step_x, 1.0), min(step_s, 1.0)
