@@ -6,7 +6,6 @@ import argparse
 
 import numpy as np
 
-from rmpc_ros.arrays import Array
 from rmpc_ros.cli import options, report
 from rmpc_ros.cli.description import describe
 from rmpc_ros.cli.paths import find_problem
@@ -14,6 +13,8 @@ from rmpc_ros.cli.report import show
 from rmpc_ros.control import Controller
 from rmpc_ros.offline import TerminalSet
 from rmpc_ros.problem import Problem, ProblemError, load_problem
+from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.features import features_of
 from rmpc_ros.simulation import Plant
 from rmpc_ros.simulation.loop import run_loop
 
@@ -47,18 +48,19 @@ def run(arguments: argparse.Namespace) -> int:
     found = "an invariant set was found: after one certified step, the limits hold for all time"
     show("terminal", _NO_GUARANTEE.get(problem.terminal, found))
     if controller.terminal is not None:
-        _describe_terminal(controller.terminal, problem.simulation.initial_state)
+        _describe_terminal(controller.terminal, problem)
     return 0 if _try_start(problem, controller) else 1
 
 
-def _describe_terminal(terminal: TerminalSet, start: Array) -> None:
+def _describe_terminal(terminal: TerminalSet, problem: Problem) -> None:
     """The largest set about the equilibrium that suits the start, which a plan must end in."""
-    theta = terminal.nearest(start)
+    theta, n = terminal.nearest(core_of(problem).simulation.initial_state), len(problem.states)
+    centre = terminal.Ex[:n] @ theta + features_of(problem).state
     with np.errstate(divide="ignore"):
         radii = terminal.rows @ np.r_[1.0, theta] / terminal.reach
     if 0 < radii.min(initial=np.inf) < np.inf:
         half = radii.min() * np.linalg.norm(np.linalg.inv(terminal.L), axis=1)
-        show("", f"about {report.vector(terminal.Ex @ theta)} it spans +-{report.vector(half)}")
+        show("", f"about {report.vector(centre)} it spans +-{report.vector(half[:n])}")
         show("", f"and is bounded by {terminal.names[radii.argmin()]}")
 
 
@@ -76,6 +78,8 @@ def _try_start(problem: Problem, controller: Controller) -> bool:
     show("start", f"{report.vector(start)} is certified: u = {report.vector(step.u)}{bound}")
     if margin is not None:
         show("tightest", f"{margin.limit} at step {margin.step}, margin {margin.margin:.3g}")
+    for soft in step.soft:
+        show("soft limit", report.breach(soft))
     if not step.reference_admissible and step.equilibrium is not None:
         show("reference", f"not admissible; heading for {report.vector(step.equilibrium)}")
     _time_steps(problem, controller)

@@ -9,6 +9,7 @@ from rmpc_ros.cli.report import count, show
 from rmpc_ros.lmi.stage import Stage
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.analysis import unstabilisable_modes
+from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.dynamics import names_in
 from rmpc_ros.problem.lifting import REMAINDER
 from rmpc_ros.problem.slack import enclosure_slack
@@ -17,8 +18,9 @@ _LOOSE = 0.5  # a slack above this gets advice
 
 
 def describe(problem: Problem) -> None:
-    model, stage = problem.model, Stage(problem)
-    bound = (problem.truth.stated if problem.truth else model).bound
+    core, (n, m) = core_of(problem), problem.model.B.shape
+    model, stage = core.model, Stage(core)
+    bound = (problem.truth.stated if problem.truth else problem.model).bound
     show("problem", f"{problem.name} ({problem.source})")
     show("states", ", ".join(problem.states))
     show("inputs", ", ".join(problem.inputs))
@@ -27,14 +29,15 @@ def describe(problem: Problem) -> None:
     show("disturbance", f"|w| <= {report.vector(bound[0])}" if bound.size else "none")
     _show_enclosure(problem)
     show("limits", ", ".join(problem.limits.names) or "none")
+    _show_features(problem)
     show(
         "sizes",
         f"x {len(model.A)}, u {model.B.shape[1]}, p {model.Bp.shape[1]}, q {len(model.Cq)}, "
         f"w {model.Bw.shape[1]}, rank of [Bp Bw] {len(stage.V)}",
     )
-    scales = stage.scales
-    show("scaling", f"typical x {report.vector(scales.x)}, u {report.vector(scales.u)}")
-    shares = np.r_[problem.cost.Q.diagonal() * scales.x**2, problem.cost.R.diagonal() * scales.u**2]
+    x, u = stage.scales.x[:n], stage.scales.u[:m]
+    show("scaling", f"typical x {report.vector(x)}, u {report.vector(u)}")
+    shares = np.r_[problem.cost.Q.diagonal() * x**2, problem.cost.R.diagonal() * u**2]
     if shares.any():
         named = zip(problem.states + problem.inputs, shares / shares.sum())
         text = ", ".join(f"{name} {100 * share:.3g}%" for name, share in named if share)
@@ -49,6 +52,25 @@ def describe(problem: Problem) -> None:
             else "stabilisable"
         ),
     )
+
+
+def _show_features(problem: Problem) -> None:
+    features, vector = problem.features, report.vector
+    if features is None:
+        return
+    if soft := [problem.limits.names[each.row] for each in features.soft]:
+        show("soft limits", f"{', '.join(soft)}; outside the certificate")
+    if np.isfinite([features.rate_min, features.rate_max]).any():
+        show("rate", f"{vector(features.rate_min)} to {vector(features.rate_max)} in one step")
+    if features.state.any() or features.input.any():
+        show("about", f"the operating point x {vector(features.state)}, u {vector(features.input)}")
+    if features.delay:
+        seconds = features.delay * problem.sample_time
+        show("delay", f"{count(features.delay, 'step')}, or {seconds:g} s")
+    if features.error.any():
+        show("estimate", f"within {vector(features.error)} of the true state")
+    if features.offset_time is not None:
+        show("offset-free", f"with a time constant of {features.offset_time:g} s")
 
 
 def _uncertainty(problem: Problem) -> list[str]:

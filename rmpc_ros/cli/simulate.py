@@ -146,6 +146,9 @@ def _summarise(result: Run) -> None:
         show("limits", f"VIOLATED in {count(len(violations), 'step')}; first, {first}")
     else:
         show("limits", "all held")
+    if soft := result.soft_margins():
+        exceeded = "; ".join(report.breach(margin) for margin in soft if margin.margin < 0)
+        show("soft limits", f"at worst, {exceeded}" if exceeded else "all held")
 
 
 def _plot(result: Run, path: str) -> None:

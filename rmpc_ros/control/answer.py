@@ -13,6 +13,7 @@ from rmpc_ros.lmi.optimiser import Checked
 from rmpc_ros.lmi.plan import Plan
 from rmpc_ros.lmi.policy import PolicyMap
 from rmpc_ros.offline.goal import Goal
+from rmpc_ros.problem.core import soft_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +51,18 @@ class Reporter:
         self._policy = PolicyMap(s)
         self._signals = np.vstack((s.q, *s.x))
         self._scales = np.array([row.scale for row in s.rows])
+        soft, limits = soft_names(s.problem), s.rows[: s.limit_rows]
+        self._hard = np.array([row.name.rpartition(".")[0] not in soft for row in limits], bool)
 
     def margin(self, plan: Plan, slack: Array, row: int | None = None) -> Margin | None:
-        """Return the margin of `row`, or else of the limit with the least scaled slack."""
+        """Return the margin of `row`, or else of the hard limit with the least scaled slack."""
         s = self._formulation.stacked
-        if not s.limit_rows:
+        if not self._hard.any():
             return None
         if row is None:  # in a plan with β > 1, the culprit is a row that the inputs can affect
             eligible = (self._formulation.controlled | (plan.beta <= 1))[: s.limit_rows]
-            row = int(np.where(eligible, slack[: s.limit_rows], np.inf).argmin())
+            least = np.where(eligible, slack[: s.limit_rows], np.inf)
+            row = int(np.flatnonzero(self._hard)[least[self._hard].argmin()])
         margin = float((slack[row] - plan.d[s.t]) * self._scales[row])
         return Margin(s.rows[row].name, s.rows[row].step, margin)
 

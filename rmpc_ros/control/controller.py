@@ -59,6 +59,6 @@ class Controller:
         return self._ladder.decide(answer)
 
     def reset(self) -> None:
-        """Forget the previous plan and the states measured so far. The reference stays."""
+        """Start again, with a plant that has had the safe input. The reference stays."""
         self._planner.reset()
-        self._ladder.forget()
+        self._ladder.restart()

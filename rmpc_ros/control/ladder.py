@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.answer import Answer, Reporter, Request, StoredPlan
+from rmpc_ros.control.front_end import FrontEnd
 from rmpc_ros.control.monitor import Monitor
 from rmpc_ros.control.reference import as_trajectory, as_vector
 from rmpc_ros.control.step import Prediction, Source, Step
@@ -18,8 +19,11 @@ from rmpc_ros.lmi.stacked import Stacked
 from rmpc_ros.lmi.terminal import TerminalSet
 from rmpc_ros.offline.table import Table, terminal_set_for
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.features import features_of, resting_input
 
 _UNEXPLAINED = "model violation: the stated uncertainty and disturbance do not explain this state"
+_UNKNOWN_PAST = "not certified: the inputs that the plant had during the gap are not known"
 
 
 @dataclass(eq=False)
@@ -43,36 +47,53 @@ class Ladder:
         safe_input: ArrayLike | None = None,
     ) -> None:
         self.problem, self._table = problem, table
-        self.terminal = terminal_set_for(problem, table, terminal)
-        self._formulation = Formulation(Stacked(problem, self.terminal))
+        self._core = core = core_of(problem)
+        self.terminal = terminal_set_for(core, table, terminal)
+        self._formulation = Formulation(Stacked(core, self.terminal))
         if table is not None:
             table.require_fit(self._formulation)
         self._stage = self._formulation.stacked.stage
         self._reporter, self._monitor = Reporter(self._formulation), Monitor(self._stage)
-        self.safe_input = self._within_limits(np.zeros(len(problem.inputs)))
+        self.safe_input = resting_input(problem)
         if safe_input is not None:
             self.safe_input = as_vector(safe_input, problem.inputs, "safe_input")
-            if (self._within_limits(self.safe_input) != self.safe_input).any():
+            allowed = np.clip(self.safe_input, problem.input_min, problem.input_max)
+            if (allowed != self.safe_input).any():
                 raise ValueError(
                     f"safe_input {self.safe_input.tolist()} is outside the input limits "
                     f"{problem.input_min.tolist()} to {problem.input_max.tolist()}"
                 )
+        self._safe = np.pad(self.safe_input - features_of(problem).input, (0, core.virtual_inputs))
+        self._front = problem.features and FrontEnd(problem, self._stage.scales, self.safe_input)
         self._number = 0
         self._request: Request | None = None
         self.reset()
 
     def _within_limits(self, u: Array) -> Array:
-        return np.minimum(np.maximum(u, self.problem.input_min), self.problem.input_max)
+        return np.minimum(np.maximum(u, self._core.input_min), self._core.input_max)
 
-    def forget(self) -> None:
-        """Drop the stored plan and the history, as after a gap in the samples."""
+    def forget(self, held: bool = False) -> None:
+        """Drop the stored plan and the history, as after a gap in the samples.
+
+        In the gap the plant had the safe input, or the last command if that was `held`. Where past
+        inputs matter and may differ from that, steps are not certified until they are known again.
+        """
+        if self._front:
+            self._front.gap(held)
         self._running: _Running | None = None
         self._last: tuple[Array, Array] | None = None
         self._unexplained = self._distrusted = False
 
-    def reset(self) -> None:
-        """Forget, and go back to the problem's own reference."""
+    def restart(self) -> None:
+        """Forget, and take it as known that the plant has had the safe input."""
         self.forget()
+        self._request = None
+        if self._front:
+            self._front.restart()
+
+    def reset(self) -> None:
+        """Restart, and go back to the problem's own reference."""
+        self.restart()
         self._reference = as_trajectory(self.problem, self.problem.reference)
 
     def observe(self, x: ArrayLike, reference: ArrayLike | None = None) -> Request:
@@ -81,12 +102,15 @@ class Ladder:
         if reference is not None:
             self._reference = as_trajectory(self.problem, reference)
         if self._request is not None:  # the last sample got no input
-            self.forget()
+            self.forget(held=True)
+        target = self._reference
+        if self._front:
+            state, target = self._front.inward(state, target)
         self._unexplained = False
         if self._last is not None:
             self._follow(*self._last, state)
         self._number += 1
-        self._request = Request(self._number, state, self._reference)
+        self._request = Request(self._number, state, target)
         return self._request
 
     def _follow(self, x: Array, u: Array, following: Array) -> None:
@@ -117,10 +141,22 @@ class Ladder:
         notes = [_UNEXPLAINED if self._unexplained else "", step.detail]
         if not step.reference_admissible:
             notes.append("the reference is no admissible equilibrium: going to the nearest one")
-        u = self._within_limits(step.u) if np.isfinite(step.u).all() else self.safe_input
+        u = self._within_limits(step.u) if np.isfinite(step.u).all() else self._safe
         self._last = request.x, u
         detail = "; ".join(filter(None, notes))
-        return replace(step, u=u.copy(), model_violation=self._unexplained, detail=detail)
+        step = replace(step, u=u.copy(), model_violation=self._unexplained, detail=detail)
+        return self._for_user(self._front, request.x, step) if self._front else step
+
+    def _for_user(self, front: FrontEnd, x: Array, step: Step) -> Step:
+        known = not front.unknown
+        if not known:
+            self._running = None
+            step = Step(
+                step.u, False, Source.BEST_EFFORT, solve_time=step.solve_time, detail=_UNKNOWN_PAST
+            )
+        step, applied = front.outward(step)
+        self._last = (x, applied) if known else None
+        return step
 
     def _adopt(self, answer: Answer) -> Step:
         assert answer.plan is not None
@@ -140,7 +176,7 @@ class Ladder:
                 refusal
                 or step
                 or Step(
-                    self.safe_input,
+                    self._safe,
                     False,
                     Source.BEST_EFFORT,
                     detail="no certified plan: safe input",

@@ -27,6 +27,7 @@ from rmpc_ros.offline.goal import Goal, goal_for
 from rmpc_ros.offline.table import Table, terminal_set_for
 from rmpc_ros.offline.terminal_cost import compute_terminal_cost
 from rmpc_ros.problem import Cost, Problem
+from rmpc_ros.problem.core import core_of
 
 # With no linearisation point to inherit, the first step refines its own: at most so many rounds,
 # until one lowers the cost by less than this share.
@@ -52,6 +53,7 @@ class Planner:
     ) -> None:
         self.grouping = "adaptive" if grouping is None else grouping
         require_choice("grouping", self.grouping, GROUPINGS)
+        self._stated, problem = problem, core_of(problem)
         require_solvable(problem, self.grouping)
         self._solver = sdp.get_solver(solver)
         self.problem, self._table = problem, table
@@ -68,10 +70,11 @@ class Planner:
                 for name in (self.grouping, "rows")
             }
             self._previous: Checked | None = None
-            self.set_cost(problem.cost)
+            self.set_cost(self._stated.cost)
 
     def set_cost(self, cost: Cost) -> None:
         """Use other weights from the next step on."""
+        cost = core_of(replace(self._stated, cost=cost)).cost
         s, terminal = self._stacked, self.terminal
         self.terminal_cost = compute_terminal_cost(s.stage, terminal, cost) if terminal else None
         self._weights, self._cost = cost, CostSignal(s, cost, self.terminal_cost)

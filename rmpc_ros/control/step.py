@@ -65,3 +65,4 @@ class Step:
     reference_admissible: bool = True  # False if `equilibrium` is only the nearest to the reference
     solve_time: float = 0.0  # seconds
     detail: str = ""  # one line for a person; empty when all is well
+    soft: tuple[Margin, ...] = ()  # the soft limits exceeded now, or along the nominal plan

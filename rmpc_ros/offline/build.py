@@ -15,30 +15,15 @@ from rmpc_ros import sdp
 from rmpc_ros.batch import Batch
 from rmpc_ros.lmi.stage import Stage
 from rmpc_ros.offline.cells import Box, CellSolver, Examined
+from rmpc_ros.offline.region import region_of
 from rmpc_ros.offline.table import Cell, Table, fingerprint, terminal_set_for
 from rmpc_ros.offline.terminal_cost import compute_terminal_cost
-from rmpc_ros.problem import Problem, ProblemError, TableSpec
+from rmpc_ros.problem import Problem, ProblemError
+from rmpc_ros.problem.core import core_of
 
 DEFAULT_BUDGET = 400
 _WAVE = 16  # cells cut at once; fixed, so that the table does not depend on the number of cores
 _DEEPEST = 8  # halvings of one axis
-
-
-def _region(problem: Problem) -> TableSpec:
-    """Return the file's region, or else the box of the state limits."""
-    if problem.table is not None:
-        return problem.table
-    limits, edges = problem.limits, []
-    for state in problem.states:
-        row = limits.names.index(state) if state in limits.names else None
-        sides = np.array(
-            [-np.inf, np.inf] if row is None else [limits.lower[0, row], limits.upper[0, row]]
-        )
-        if not np.isfinite(sides).all():
-            cause = f"give a region or edges, since {state!r} has no limit on both sides"
-            raise ProblemError(cause, problem.source, key="table")
-        edges.append(sides)
-    return TableSpec(np.eye(len(edges)), problem.states, tuple(edges), subdivide=True)
 
 
 def _examiner(*inputs: Any) -> Callable[[Box], Examined]:
@@ -87,7 +72,7 @@ def build_table(
     """
     if budget is not None and not (isinstance(budget, int) and budget >= 1):
         raise ValueError(f"budget must be a whole number of at least 1, not {budget!r}")
-    spec = _region(problem)
+    spec, problem = region_of(problem), core_of(problem)
     given = math.prod(len(edges) - 1 for edges in spec.edges)
     if budget is not None and given > budget:
         cause = f"its {given} cells are more than the budget of {budget}"

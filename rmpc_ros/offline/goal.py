@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmpc_ros import sdp
-from rmpc_ros.arrays import Array
+from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.lmi.cost import root
 from rmpc_ros.lmi.stacked import Stacked
 from rmpc_ros.lmi.stage import Stage
@@ -34,22 +34,24 @@ def goal_for(stacked: Stacked, Q: Array, reference: Array) -> Goal:
     if terminal is None:
         return Goal(reference, stated, stated)
     last = reference[-1]
-    theta = _nearest(stacked.stage, terminal, Q, last)
+    shown = np.arange(len(last)) < len(last) - stacked.problem.hidden_states
+    theta = _nearest(stacked.stage, terminal, Q, last, shown)
     x = terminal.Ex @ theta
-    settled = (reference == last).all(axis=1, keepdims=True)
+    settled = (reference == last).all(axis=1, keepdims=True) | ~shown
     setpoints = np.r_[np.where(settled, x, reference).ravel(), terminal.Eu @ theta, theta]
-    admissible = bool((np.abs(x - last) <= 1e-6 * (stacked.stage.scales.x + np.abs(last))).all())
+    reached = np.abs(x - last) <= 1e-6 * (stacked.stage.scales.x + np.abs(last))
+    admissible = bool(reached[shown].all())
     return Goal(reference, setpoints, np.r_[stated, theta], x, admissible)
 
 
-def _nearest(stage: Stage, terminal: TerminalSet, Q: Array, reference: Array) -> Array:
+def _nearest(stage: Stage, terminal: TerminalSet, Q: Array, reference: Array, shown: Mask) -> Array:
     """Minimise ‖Ex θ − reference‖_Q over the θ that have a terminal set within the limits.
 
-    Ties go to the nearest scaled state, and then to the smallest input.
+    Ties go to the nearest scaled state among those `shown`, and then to the smallest input.
     """
     scales = stage.scales
     weight = root(Q) / (np.linalg.norm(root(Q) * scales.x) or 1.0)
-    weight = np.vstack((weight, 1e-3 * np.diag(1 / scales.x)))
+    weight = np.vstack((weight, 1e-3 * np.diag(1 / scales.x)[shown]))
     reach = terminal.reach * (1 + 2 * HANDOVER_MARGIN)
 
     def fits(theta: Array) -> bool:

@@ -10,6 +10,7 @@ from rmpc_ros.lmi.bounds import Spread
 from rmpc_ros.lmi.multipliers import Multipliers
 from rmpc_ros.lmi.stage import Stage
 from rmpc_ros.lmi.terminal import TerminalSet
+from rmpc_ros.problem.core import soft_names
 from rmpc_ros.problem.model import Problem
 from rmpc_ros.sdp import is_positive_definite
 
@@ -19,11 +20,12 @@ _ROUNDING = 1e-11
 class SteadyLimits:
     """The limits that the terminal law must keep, as scaled rows C x + Du u + Dp p ≤ bound.
 
-    A bound that varies along the horizon counts at its tightest.
+    A bound that varies along the horizon counts at its tightest. Soft limits do not count.
     """
 
     def __init__(self, problem: Problem, stage: Stage) -> None:
         tightest: dict[tuple[float, ...], tuple[float, float, str]] = {}
+        soft = soft_names(problem)
         for limits in (problem.limits, problem.final_limits):
             rows = np.hstack((limits.C, limits.Du, stage.fold(limits.Dp, limits.Dw)))
             scale = stage.scales.of_rows(limits).min(axis=0, initial=np.inf)
@@ -33,7 +35,7 @@ class SteadyLimits:
                         tuple(sign * rows[i]),
                         ((sign * bounds[:, i]).min(), scale[i], f"{name}.{side}"),
                     )
-                    if entry[0] < tightest.get(key, (np.inf,))[0]:
+                    if name not in soft and entry[0] < tightest.get(key, (np.inf,))[0]:
                         tightest[key] = entry
         n, m = stage.B.shape
         scale = np.array([entry[1] for entry in tightest.values()])

@@ -17,6 +17,7 @@ from rmpc_ros.lmi.terminal import TerminalSet
 from rmpc_ros.offline.invariance import complete
 from rmpc_ros.offline.terminal import compute_terminal_set
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.core import core_of
 
 
 class TableError(ValueError):
@@ -108,6 +109,7 @@ class Table:
 
 def fingerprint(problem: Problem) -> str:
     """Return a digest of all that a certificate depends on: neither reference nor weights."""
+    problem = core_of(problem)
     model = problem.model
     arrays = [
         model.A,
@@ -142,7 +144,7 @@ def terminal_set_for(
     if known is None:
         return compute_terminal_set(problem)
     checked = complete(
-        problem,
+        core_of(problem),
         known.Ex,
         known.Eu,
         known.K,

@@ -12,6 +12,7 @@ from rmpc_ros.lmi.terminal import TerminalSet
 from rmpc_ros.offline.ellipsoid import Design, Synthesis
 from rmpc_ros.offline.invariance import SteadyLimits, complete, excitation
 from rmpc_ros.problem import Problem, ProblemError
+from rmpc_ros.problem.core import core_of
 
 # Candidates for 1 − λ, the least share by which ‖L e‖² falls in one step.
 _DECAYS = (0.7, 0.5, 0.35, 0.22, 0.14, 0.09, 0.055, 0.035, 0.02, 0.012, 0.007, 0.003, 0.001, 1e-4)
@@ -19,11 +20,15 @@ _ROOM = 0.75  # of a limit that the equilibrium also uses up: the set seldom sit
 _ROUNDS = 4
 
 
-def _equilibria(stage: Stage) -> tuple[Array, Array]:
-    """Return (Ex, Eu), whose columns span the nominal equilibria at their typical size."""
+def _equilibria(stage: Stage, virtual: int) -> tuple[Array, Array]:
+    """Return (Ex, Eu), whose columns span the nominal equilibria at their typical size.
+
+    The last `virtual` inputs are zero in all of them.
+    """
     n, scale = len(stage.A), np.r_[stage.scales.x, stage.scales.u]
     balance = np.hstack((stage.A - np.eye(n), stage.B)) * scale / scale[:n, None]
-    basis = null_space(balance, rcond=1e-12)
+    basis = null_space(balance[:, : len(scale) - virtual], rcond=1e-12)
+    basis = np.pad(basis, ((0, virtual), (0, 0)))
     basis = np.where(np.abs(basis) > 1e-14, basis, 0.0) * scale[:, None]
     return basis[:n], basis[n:]
 
@@ -60,9 +65,10 @@ def _unstabilisable(stage: Stage) -> bool:
 
 def compute_terminal_set(problem: Problem) -> TerminalSet:
     """Return a checked terminal law and family of invariant sets, or say why there is none."""
+    problem = core_of(problem)
     stage = Stage(problem)
     limits = SteadyLimits(problem, stage)
-    Ex, Eu = _equilibria(stage)
+    Ex, Eu = _equilibria(stage, problem.virtual_inputs)
     rows, steady = limits.at_equilibria(Ex, Eu), excitation(stage, Ex, Eu)
     cause = "no equilibrium lies strictly inside the limits"
     if _unstabilisable(stage):

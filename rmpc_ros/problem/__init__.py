@@ -6,6 +6,7 @@ from rmpc_ros.problem.loading import load_problem, problem_from_dict
 from rmpc_ros.problem.model import (
     Block,
     Cost,
+    Features,
     Limits,
     Model,
     Parameter,
@@ -18,6 +19,7 @@ from rmpc_ros.problem.model import (
 __all__ = [
     "Block",
     "Cost",
+    "Features",
     "Limits",
     "Model",
     "Parameter",

@@ -18,13 +18,13 @@ _ROUNDING = 1e-9
 
 
 def read_cost(entry: Entry, reader: Reader, model: Model) -> Cost:
-    fields = entry.fields(["Q", "R"], ["P", "signal", "final_signal"])
+    fields = entry.fields(["Q", "R"], ["P", "rate", "signal", "final_signal"])
     n, m = model.B.shape
-    Q = _read_weight(fields["Q"], reader, n, "state")
+    Q = read_weight(fields["Q"], reader, n, "state")
     return Cost(
         Q=Q,
-        R=_read_weight(fields["R"], reader, m, "input"),
-        P=_read_weight(fields["P"], reader, n, "state") if "P" in fields else Q,
+        R=read_weight(fields["R"], reader, m, "input"),
+        P=read_weight(fields["P"], reader, n, "state") if "P" in fields else Q,
         signal=_read_signal(fields.get("signal"), reader, model, final=False),
         final_signal=_read_signal(fields.get("final_signal"), reader, model, final=True),
         P_follows_Q="P" not in fields,
@@ -41,7 +41,7 @@ def with_weights(problem: Problem, Q: object = None, R: object = None, P: object
     def weight(key: str, value: object, current: Array, kind: str) -> Array:
         if value is None:
             return current
-        return _read_weight(entry_from_python(value, key=f"cost.{key}"), reader, len(current), kind)
+        return read_weight(entry_from_python(value, key=f"cost.{key}"), reader, len(current), kind)
 
     new_Q = weight("Q", Q, cost.Q, "state")
     cost = replace(
@@ -54,7 +54,7 @@ def with_weights(problem: Problem, Q: object = None, R: object = None, P: object
     return replace(problem, cost=cost)
 
 
-def _read_weight(entry: Entry, reader: Reader, size: int, kind: str) -> Array:
+def read_weight(entry: Entry, reader: Reader, size: int, kind: str) -> Array:
     if 1 in read_grid(entry).shape:
         W = np.diag(reader.vector(entry, size, f"one for each {kind}; or {size} × {size}"))
     else:

@@ -51,7 +51,7 @@ class LimitReader:
 
     def constraints(self, entry: Entry) -> list[Row]:
         """The bounded states, the bounded inputs, then the linear rows."""
-        fields = entry.fields(optional=["state", "input", "linear"])
+        fields = entry.fields(optional=["state", "input", "linear", "rate", "soft"])
         rows = []
         if "state" in fields:
             rows += self._box(fields["state"], "state")

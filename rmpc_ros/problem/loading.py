@@ -10,6 +10,7 @@ from typing import Literal
 
 import numpy as np
 
+from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
 from rmpc_ros.problem.cost_section import read_cost
 from rmpc_ros.problem.document import read_document
@@ -17,6 +18,7 @@ from rmpc_ros.problem.dynamics import read_dynamics
 from rmpc_ros.problem.enclosure import enclose, input_sizes
 from rmpc_ros.problem.entry import Entry, entry_from_python
 from rmpc_ros.problem.errors import quote, suggest
+from rmpc_ros.problem.features_section import KEYS, read_operating_point, with_features
 from rmpc_ros.problem.lifting import lift
 from rmpc_ros.problem.limits_section import LimitReader, Row
 from rmpc_ros.problem.links import resolve_links
@@ -56,7 +58,7 @@ def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
             f"expected {FORMAT}, the format this version reads, found {version.describe()}"
         )
     document, matrix_files = resolve_links(document, folder)
-    fields = document.fields(_REQUIRED, _OPTIONAL)
+    fields = document.fields(_REQUIRED, _OPTIONAL + KEYS)
     if "parameters" in fields:
         reader.define(fields["parameters"])
     sample_time = reader.number(fields["sample_time"])
@@ -82,7 +84,9 @@ def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
                 f"{name} is in the limit {quote(row.name)}, which is judged at an instant; "
                 "expected the limit to have a parameter of its own"
             )
-    discrete, remainder = enclose(plant, sample_time, sway, input_sizes(input_min, input_max))
+    point = read_operating_point(fields.get("operating_point"), reader, rows, *plant.model.B.shape)
+    sizes = input_sizes(input_min - point[1], input_max - point[1])
+    discrete, remainder = enclose(plant, sample_time, sway, sizes)
     terms = dict.fromkeys([*reader.parameters, *sorted(reader.terms)])
     model, limits, final_limits, cost = lift(discrete, remainder, rows, cost, terms)
 
@@ -94,11 +98,11 @@ def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
     affine = reader.terms.keys() <= reader.parameters.keys() and not plant.Bw.slopes
     exact = affine and not plant.continuous and not truth.dynamics
 
-    reference = np.zeros((1, len(states)))
+    reference = point[0][None]
     if "reference" in fields:
         meaning = "one for each state"
         reference = reader.schedule(fields["reference"], horizon + 1, len(states), meaning)
-    return Problem(
+    problem = Problem(
         name=fields["name"].text() if "name" in fields else default_name,
         sample_time=sample_time,
         horizon=horizon,
@@ -113,12 +117,13 @@ def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
         terminal=terminal,
         reference=reference[0] if len(reference) == 1 else reference,
         table=read_table(fields["table"], reader, states) if "table" in fields else None,
-        simulation=_read_scenario(simulation, reader, plant.model),
+        simulation=_read_scenario(simulation, reader, plant.model, point[0]),
         source=document.source,
         parameters=tuple(reader.parameters.values()),
         truth=None if exact else truth,
         matrix_files=matrix_files,
     )
+    return with_features(problem, fields, reader, point)
 
 
 def _truth(plant: StatedPlant, rows: Sequence[Row], reader: Reader, sample_time: float) -> Truth:
@@ -145,8 +150,9 @@ def _terminal_kind(entry: Entry | None) -> Literal["none", "polytope", "invarian
     return "none" if entry.choice("none", "invariant") == "none" else "invariant"
 
 
-def _read_scenario(fields: dict[str, Entry], reader: Reader, model: Model) -> Scenario:
-    state = np.zeros(len(model.A))
+def _read_scenario(
+    fields: dict[str, Entry], reader: Reader, model: Model, state: Array
+) -> Scenario:
     if "initial_state" in fields:
         state = reader.vector(fields["initial_state"], len(state), "one for each state")
     known = [*reader.parameters, *(b.name for b in model.blocks if b.kind == "scalar")]

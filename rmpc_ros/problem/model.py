@@ -148,6 +148,37 @@ class Scenario(OwnsArrays):
 
 
 @dataclass(frozen=True, eq=False)
+class SoftLimit(OwnsArrays):
+    """Bounds on a row of `Problem.limits` that may be exceeded, at weight · excess² a step."""
+
+    row: int  # its hard bounds are infinite
+    weight: float
+    lower: Array  # (N,)
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Features(OwnsArrays):
+    """What a real plant adds to the model. `core.core_of` turns it into a plain problem."""
+
+    state: Array  # the operating point: the model is in deviations from it, and the rest is not
+    input: Array
+    delay: int  # steps from a command to its effect
+    rate_min: Array  # on uₖ − uₖ₋₁
+    rate_max: Array
+    rate_weight: Array
+    error: Array  # |estimate − state| ≤ error
+    soft: tuple[SoftLimit, ...] = ()
+    offset_time: float | None = None  # the time constant of offset-free tracking, in seconds
+
+    @property
+    def memory(self) -> int:
+        """How many past inputs matter."""
+        rated = np.isfinite([self.rate_min, self.rate_max]).any() or self.rate_weight.any()
+        return max(self.delay, int(rated))
+
+
+@dataclass(frozen=True, eq=False)
 class Problem(OwnsArrays):
     """A whole control problem."""
 
@@ -170,3 +201,6 @@ class Problem(OwnsArrays):
     parameters: tuple[Parameter, ...] = ()  # constants too
     truth: Truth | None = None  # None if `model` is exactly the stated plant
     matrix_files: tuple[str, ...] = ()  # that were read beside `source`
+    features: Features | None = None
+    hidden_states: int = 0  # in a core problem, the last states are past inputs
+    virtual_inputs: int = 0  # and the last inputs relax soft limits

@@ -32,7 +32,7 @@ class StatedPlant:
 
 
 def read_plant(entry: Entry, reader: Reader, n: int, m: int, horizon: int) -> StatedPlant:
-    fields = entry.fields(["A", "B"], ["time", "varying", "uncertainty", "disturbance"])
+    fields = entry.fields(["A", "B"], ["time", "varying", "uncertainty", "disturbance", "delay"])
     time = fields["time"].choice("discrete", "continuous") if "time" in fields else "discrete"
     if time == "continuous" and "uncertainty" in fields:
         fields["uncertainty"].fail(

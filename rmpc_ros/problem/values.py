@@ -97,8 +97,8 @@ class Reader:
         """A matrix that may depend on uncertain parameters."""
         return self._affines(_fit(entry, rows, columns, meaning))
 
-    def vector(self, entry: Entry, size: int, meaning: str) -> Array:
-        return self._numbers(_fit_vector(entry, read_grid(entry), size, meaning)).ravel()
+    def vector(self, entry: Entry, size: int, meaning: str, *, infinite: bool = False) -> Array:
+        return self._numbers(_fit_vector(entry, read_grid(entry), size, meaning), infinite).ravel()
 
     def affine_row(self, entry: Entry, size: int, meaning: str) -> AffineMatrix:
         return self._affines(_fit_vector(entry, read_grid(entry), size, meaning))

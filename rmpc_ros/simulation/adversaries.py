@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.step import Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
+from rmpc_ros.problem.features import centred, features_of, resting_input
 from rmpc_ros.simulation.dials import dials
 from rmpc_ros.simulation.extents import limit_scales, state_box
 from rmpc_ros.simulation.loop import Adversary
@@ -28,7 +31,36 @@ _SWITCH_CHANCE = {"vertex": 0.0, "dwelling": 0.1, "jumping": 1.0}
 
 
 def make_adversary(problem: Problem, kind: str, rng: np.random.Generator) -> Adversary:
-    problem = dials(problem)
+    adversary = _on_model(dials(centred(problem)), kind, rng)
+    return adversary if problem.features is None else _with_features(problem, adversary, kind, rng)
+
+
+def _with_features(
+    problem: Problem, adversary: Adversary, kind: str, rng: np.random.Generator
+) -> Adversary:
+    """Show `adversary` the deviations and the inputs as they act, and add an estimation error."""
+    features, centre = features_of(problem), state_box(problem)[0]
+    on_the_way = [resting_input(problem)] * features.delay
+
+    def choose(k: int, x: Array, step: Step) -> Realisation:
+        plan = step.prediction
+        later = np.zeros(0) if plan is None else plan.inputs[1:]
+        acting = np.array([*on_the_way, step.u, *later]) - features.input
+        on_the_way[:] = [*on_the_way, step.u][1:]
+        seen = replace(step, u=acting[0], prediction=plan and replace(plan, inputs=acting))
+        realisation = adversary(k, x - features.state, seen)
+        if not features.error.any():
+            return realisation
+        share = rng.uniform(-1.0, 1.0, len(x))
+        if kind not in (*_SWITCH_CHANCE, "random"):  # hide how near the limits the state is
+            share = centre - x
+        error = features.error * (share if kind == "random" else np.sign(share))
+        return replace(realisation, error=error)
+
+    return choose
+
+
+def _on_model(problem: Problem, kind: str, rng: np.random.Generator) -> Adversary:
     model = problem.model
     if kind == "pumping":
         return _pumping(problem, rng)

@@ -10,6 +10,7 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.control import Controller
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import features_of
 from rmpc_ros.simulation.adversaries import ADVERSARIES, make_adversary
 from rmpc_ros.simulation.extents import state_box
 from rmpc_ros.simulation.loop import run_loop
@@ -99,9 +100,9 @@ def _certified_start(problem: Problem, controller: Controller, rng: np.random.Ge
 def _nearest_equilibrium(problem: Problem, x: Array) -> Array:
     """Project x onto the states whose nominal drift (A − I) x an input can cancel."""
     A, B, identity = problem.model.A, problem.model.B, np.eye(len(x))
-    width = state_box(problem)[1]
+    width, away = state_box(problem)[1], x - features_of(problem).state
     drift = (identity - B @ np.linalg.pinv(B)) @ (A - identity) * width
-    return x - width * np.linalg.lstsq(drift, drift @ (x / width), rcond=1e-10)[0]
+    return x - width * np.linalg.lstsq(drift, drift @ (away / width), rcond=1e-10)[0]
 
 
 def _misses(kind: str, horizon: int, rng: np.random.Generator) -> Iterator[bool]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import centred, features_of
 
 
 def state_box(problem: Problem) -> tuple[Array, Array]:
@@ -14,6 +15,7 @@ def state_box(problem: Problem) -> tuple[Array, Array]:
     A state's limits say so. A side without one comes from the table's region, or else from the
     size of the start state and the reference.
     """
+    point, problem = features_of(problem).state, centred(problem)
     marks = np.vstack([problem.simulation.initial_state, problem.reference])
     reach = 2 * np.abs(marks).max(axis=0)
     reach[reach == 0] = 1.0
@@ -24,7 +26,10 @@ def state_box(problem: Problem) -> tuple[Array, Array]:
         centre, reach = inverse @ ends.mean(axis=1), np.abs(inverse) @ np.ptp(ends, axis=1) / 2
         lower, upper = centre - reach, centre + reach
     limits = problem.limits
-    for name, low, high in zip(limits.names, limits.lower[0], limits.upper[0]):
+    lows, highs = limits.lower[0].copy(), limits.upper[0].copy()
+    for soft in features_of(problem).soft:
+        lows[soft.row], highs[soft.row] = soft.lower[0], soft.upper[0]
+    for name, low, high in zip(limits.names, lows, highs):
         if name in problem.states:
             i = problem.states.index(name)
             if np.isfinite(low):
@@ -32,7 +37,7 @@ def state_box(problem: Problem) -> tuple[Array, Array]:
             if np.isfinite(high):
                 upper[i] = high
                 lower[i] = low if np.isfinite(low) else min(lower[i], high - reach[i])
-    return (lower + upper) / 2, (upper - lower) / 2
+    return point + (lower + upper) / 2, (upper - lower) / 2
 
 
 def limit_scales(problem: Problem) -> Array:

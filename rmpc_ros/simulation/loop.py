@@ -37,16 +37,17 @@ def run_loop(
     if isinstance(ticks, int):
         ticks = [Tick(problem.reference)] * ticks
     centre, width = state_box(problem)
-    far = _DIVERGED * np.maximum(width, np.abs(plant.state - centre))
+    far = _DIVERGED * np.maximum(width, np.abs(plant.true_state - centre))
     rounding = TOLERANCE * limit_scales(problem)
     lower, upper = limits.lower[0] - rounding, limits.upper[0] + rounding
 
     controller.reset()
-    states, values, asked, steps, realisations = [plant.state], [], [], [], []
+    states, values, asked, steps, realisations = [plant.true_state], [], [], [], []
     last, diverged = None, False
     for k, tick in enumerate(ticks):
         step = controller.step(plant.state, reference=tick.reference, deadline=tick.deadline)
-        x = plant.step(step.u, adversary(k, plant.state, step) if adversary else None)
+        plant.step(step.u, adversary(k, plant.true_state, step) if adversary else None)
+        x = plant.true_state
         assert plant.limit_values is not None and plant.realisation is not None
         states.append(x)
         values.append(plant.limit_values)

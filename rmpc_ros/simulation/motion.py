@@ -9,6 +9,7 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.problem.dynamics import value_of
+from rmpc_ros.problem.features import features_of
 from rmpc_ros.problem.truth import Truth
 
 _EVALUATIONS = 50_000  # of the formulas in one sample
@@ -17,9 +18,13 @@ _EVALUATIONS = 50_000  # of the formulas in one sample
 def true_step(
     problem: Problem, truth: Truth, values: Mapping[str, float], x: Array, u: Array, w: Array
 ) -> Array:
-    """The next state, with u, w and the parameters' `values` held over the sample."""
+    """The next state, with u, w and the parameters' `values` held over the sample.
+
+    x and u are absolute, as the formulas take them; the matrices act on deviations.
+    """
     if not truth.dynamics:
-        return truth.step_at(values) @ np.r_[x, u, w]
+        point = features_of(problem)
+        return point.state + truth.step_at(values) @ np.r_[x - point.state, u - point.input, w]
     known = {**values, **dict(zip(problem.inputs, u.tolist()))}
     pushed = truth.stated_at(values)[:, len(x) + len(u) :] @ w
     evaluations = 0

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
+from rmpc_ros.problem.features import centred, features_of, reads_command, resting_input
 from rmpc_ros.simulation.dials import dials, parameter_values
 from rmpc_ros.simulation.motion import true_step
 from rmpc_ros.simulation.uncertainty import Realisation, random_disturbance, vertex_disturbance
@@ -28,6 +29,10 @@ class Plant:
     `simulation` section, then the middle of each range. Under any other, only the values in
     `parameters` are held. A value may lie outside its range. The input is applied as given,
     without saturation. Bad arguments raise ValueError.
+
+    States and inputs are in absolute units. Under a delay the plant starts with the resting input
+    on its way. `state` is what a controller gets: `true_state` plus an estimation error, which is
+    drawn within its bound in the same way as the disturbance.
     """
 
     def __init__(
@@ -47,13 +52,17 @@ class Plant:
             raise ValueError(f"seed: expected a whole number of at least 0, found {seed!r}")
         if initial_state is None:
             initial_state = problem.simulation.initial_state
-        self.problem, self._dials = problem, dials(problem)
+        self.problem, self._dials = problem, dials(centred(problem))
+        self._features, self._sent_rows = features_of(problem), reads_command(problem.limits)
+        self._on_the_way = [resting_input(problem)] * self._features.delay
         self._state = named_vector(initial_state, problem.states, "initial state")
         # Separate streams, so that changing the variation leaves the disturbances as they were.
         self._rng = np.random.default_rng([seed, 0])
         rng = np.random.default_rng([seed, 1])
         self._variation = make_variation(self._dials, variation, parameters or {}, rng)
         self._disturbance = disturbance
+        self._error_rng = np.random.default_rng([seed, 2])
+        self._error = self._draw_error()
         if problem.truth is not None:  # refuse now a value at which the plant has none
             held = {**problem.simulation.parameters, **(parameters or {})}
             centres = {parameter.name: parameter.centre for parameter in problem.parameters}
@@ -64,28 +73,44 @@ class Plant:
 
     @property
     def state(self) -> Array:
+        return self._state.copy() if self._error is None else self._state + self._error
+
+    @property
+    def true_state(self) -> Array:
         return self._state.copy()
 
     def step(self, u: ArrayLike, realisation: Realisation | None = None) -> Array:
         """Apply `u` for one sample and return the new state. `realisation` overrides Δ and w."""
         model, limits = self._dials.model, self._dials.limits
-        x, u = self._state, named_vector(u, self.problem.inputs, "input")
+        sent, point = named_vector(u, self.problem.inputs, "input"), self._features
+        acting, *self._on_the_way = [*self._on_the_way, sent]
+        x, u = self._state - point.state, acting - point.input
         with np.errstate(over="ignore", invalid="ignore"):  # an unstable plant may run away
             if realisation is None:
-                realisation = Realisation(self._variation(self.steps, x, u), self._draw_w())
+                Delta = self._variation(self.steps, x, u)
+                realisation = Realisation(Delta, self._draw_w(), self._draw_error())
             p, w = realisation.Delta @ (model.Cq @ x + model.Dqu @ u), realisation.w
             if (truth := self.problem.truth) is None:
-                self.limit_values = limits.C @ x + limits.Du @ u + limits.Dp @ p + limits.Dw @ w
-                self._state = model.A @ x + model.B @ u + model.Bp @ p + model.Bw @ w
+                rows = limits.C @ self._state + limits.Du @ acting + limits.Dp @ p + limits.Dw @ w
+                self._state = point.state + model.A @ x + model.B @ u + model.Bp @ p + model.Bw @ w
             else:
                 values = parameter_values(self._dials, realisation.Delta)
                 p = p[: truth.stated.Bp.shape[1]]
                 direct = limits.Dp[:, : len(p)] @ p + limits.Dw @ w
-                self.limit_values = truth.limits_at(values) @ np.r_[x, u] + direct
-                self._state = true_step(self.problem, truth, values, x, u, w) + truth.stated.Bp @ p
-        self.realisation = realisation
+                rows = truth.limits_at(values) @ np.r_[self._state, acting] + direct
+                moved = true_step(self.problem, truth, values, self._state, acting, w)
+                self._state = moved + truth.stated.Bp @ p
+        self.limit_values = np.where(self._sent_rows, limits.Du @ sent, rows)
+        self.realisation, self._error = realisation, realisation.error
         self.steps += 1
         return self.state
+
+    def _draw_error(self) -> Array | None:
+        bound = self._features.error
+        if self._disturbance == "none" or not bound.any():
+            return None
+        share = self._error_rng.uniform(-1.0, 1.0, len(bound))
+        return bound * (np.sign(share) if self._disturbance == "vertex" else share)
 
     def _draw_w(self) -> Array:
         model = self._dials.model

@@ -18,6 +18,8 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.control.step import Prediction
 from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import features_of
+from rmpc_ros.simulation.run import input_changes
 
 FORMATS = ("png", "pdf", "svg")
 _BLUE, _GREEN, _AMBER, _RED, _GREY = "#0072B2", "#009E73", "#E69F00", "#D55E00", "#444444"
@@ -78,9 +80,12 @@ def plot_run(
         r = np.tile(r, (len(t), 1)) if r.shape == (n,) else _series(r, len(t), n, "references")
     linear = [name for name in limits.names if name not in problem.states + problem.inputs]
     edges = np.append(t, t[-1] + problem.sample_time)
+    features = features_of(problem)
+    rates = np.column_stack((features.rate_min, features.rate_max))
+    rated = np.flatnonzero(np.isfinite(rates).any(axis=1))
 
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
-        figure, panels = _grid(n + len(problem.inputs) + len(linear) + 2)
+        figure, panels = _grid(n + len(problem.inputs) + len(rated) + len(linear) + 2)
         remaining = iter(panels)
         for i, (name, axes) in enumerate(zip(problem.states, remaining)):
             _draw_tubes(axes, t, problem.sample_time, predictions or [], i)
@@ -91,6 +96,10 @@ def plot_run(
             _draw_signal(axes, problem, name, edges, x[:, i], held=False)
         for i, (name, axes) in enumerate(zip(problem.inputs, remaining)):
             _draw_signal(axes, problem, name, edges, u[:, i], held=True)
+        for i, axes in zip(rated.tolist(), remaining):
+            name, changes = f"{problem.inputs[i]}.rate", input_changes(problem, u)[:, i]
+            _draw_signal(axes, problem, name, edges, changes, held=True)
+            _draw_limits(axes, t, changes, *rates[i])
         for name, axes in zip(linear, remaining):
             row = values[:, limits.names.index(name)]
             _draw_signal(axes, problem, name, edges, row, held=False)
@@ -139,12 +148,18 @@ def _draw_signal(
         axes.plot(t, values, color=_BLUE, lw=1.3)
     if name in problem.limits.names:
         row = problem.limits.names.index(name)
-        low, high = problem.limits.lower[0, row], problem.limits.upper[0, row]
-        for side in filter(np.isfinite, (low, high)):
-            axes.axhline(side, color=_RED, lw=1, label="limit")
-        beyond = np.maximum(low - values, values - high) > 1e-9 * np.abs(values)
-        if beyond.any():
-            axes.plot(t[beyond], values[beyond], "x", color=_RED, ms=4, label="violation")
+        _draw_limits(axes, t, values, problem.limits.lower[0, row], problem.limits.upper[0, row])
+        for soft in features_of(problem).soft:
+            for side in filter(np.isfinite, (soft.lower[0], soft.upper[0]) * (soft.row == row)):
+                axes.axhline(side, color=_AMBER, ls="--", lw=1, label="soft limit")
+
+
+def _draw_limits(axes: Axes, t: Array, values: Array, low: float, high: float) -> None:
+    for side in filter(np.isfinite, (low, high)):
+        axes.axhline(side, color=_RED, lw=1, label="limit")
+    beyond = np.maximum(low - values, values - high) > 1e-9 * np.abs(values)
+    if beyond.any():
+        axes.plot(t[beyond], values[beyond], "x", color=_RED, ms=4, label="violation")
 
 
 def _draw_tubes(

@@ -59,6 +59,7 @@ class Recording:
                 "w": realisation.w.tolist(),
                 "u": u.tolist(),
             }
+            | ({} if realisation.error is None else {"error": realisation.error.tolist()})
             for tick, realisation, u in zip(self.ticks, self.realisations, self.inputs)
         )
         lines = [f" {json.dumps(key)}: {json.dumps(value)}," for key, value in head.items()]
@@ -76,6 +77,8 @@ class Recording:
                 ("Delta", realisation.Delta.shape, [(model.Bp.shape[1], len(model.Cq))]),
                 ("w", realisation.w.shape, [(model.Bw.shape[1],)]),
             ]
+            if realisation.error is not None:
+                sizes.append(("error", realisation.error.shape, [(n,)]))
         sizes.append(("u", self.inputs.shape[1:], [(len(problem.inputs),)]))
         for key, found, expected in sizes:
             if found not in expected:
@@ -122,7 +125,8 @@ def _read(data: Any) -> Recording:
         ticks.append(Tick(_array(step, "reference", where), deadline))
         Delta = _array(step, "Delta", where)
         Delta = Delta if Delta.size else np.zeros((0, 0))
-        realisations.append(Realisation(Delta, _array(step, "w", where)))
+        error = _array(step, "error", where) if "error" in step else None
+        realisations.append(Realisation(Delta, _array(step, "w", where), error))
         inputs.append(_array(step, "u", where))
         if inputs[-1].shape != inputs[0].shape:
             raise ValueError(f"{where}u: expected as many inputs as in the first step")

@@ -13,6 +13,7 @@ from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.control.step import Margin, Step
 from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import features_of, resting_input
 from rmpc_ros.simulation.extents import limit_scales
 from rmpc_ros.simulation.uncertainty import Realisation
 
@@ -61,9 +62,14 @@ class Run:
 
     @property
     def cost(self) -> float:
-        """J = Σ_{k<T} (x−r)ᵀQ(x−r) + uᵀRu."""
-        error, u, cost = self.states[:-1] - self.references, self.inputs, self.problem.cost
-        return float(np.sum(error @ cost.Q * error) + np.sum(u @ cost.R * u))
+        """J = Σ_{k<T} (x−r)ᵀQ(x−r) + (u−ū)ᵀR(u−ū), plus the cost of the inputs' changes."""
+        features, cost = features_of(self.problem), self.problem.cost
+        terms = (
+            (self.states[:-1] - self.references, cost.Q),
+            (self.inputs - features.input, cost.R),
+            (input_changes(self.problem, self.inputs), features.rate_weight),
+        )
+        return float(sum(np.sum(signal @ weight * signal) for signal, weight in terms))
 
     @property
     def failed(self) -> bool:
@@ -75,23 +81,40 @@ class Run:
         return bool(self.violations()) or self.diverged or not promised.all()
 
     def margins(self) -> list[Margin]:
-        """The closest approach to each side of each limit, with its step. Negative is beyond it."""
-        slack = _slack(self.problem, self.limit_values)
-        return [
-            Margin(f"{name}.{side}", int(np.argmin(series)), float(series.min()))
-            for row, name in enumerate(self.problem.limits.names)
-            for side, series in zip(("min", "max"), slack[:, row].T)
-            if np.isfinite(series[0])
-        ]
+        """The closest approach to each side of each hard limit, and when. Negative is beyond it."""
+        return _closest(*self._hard_limits()[:2])
+
+    def soft_margins(self) -> list[Margin]:
+        """The same for the soft limits, which no run fails by exceeding."""
+        soft = features_of(self.problem).soft
+        rows = [each.row for each in soft]
+        lower, upper = np.array([[s.lower[0], s.upper[0]] for s in soft]).reshape(-1, 2).T
+        names = [self.problem.limits.names[row] for row in rows]
+        return _closest(names, _slack(self.limit_values[:, rows], lower, upper))
+
+    def _hard_limits(self) -> tuple[list[str], Array, Array]:
+        """The names, slacks and sizes of the limit rows, and then of the inputs' rates."""
+        problem, features, limits = self.problem, features_of(self.problem), self.problem.limits
+        changes = np.pad(
+            input_changes(problem, self.inputs), ((0, 1), (0, 0)), constant_values=np.nan
+        )
+        slack = _slack(
+            np.hstack((self.limit_values, changes)),
+            np.r_[limits.lower[0], features.rate_min],
+            np.r_[limits.upper[0], features.rate_max],
+        )
+        sizes = np.minimum(-features.rate_min, features.rate_max)
+        sizes = np.r_[limit_scales(problem), np.where(np.isfinite(sizes), sizes, 1.0)]
+        return [*limits.names, *(f"{name}.rate" for name in problem.inputs)], slack, sizes
 
     def violations(self) -> list[Margin]:
-        """The limit that is most exceeded, for each step at which one is."""
-        slack = _slack(self.problem, self.limit_values)
-        relative = slack / limit_scales(self.problem)[:, None]
+        """The hard limit that is most exceeded, for each step at which one is."""
+        names, slack, sizes = self._hard_limits()
+        relative = slack / sizes[:, None]
         found = []
         for step in np.flatnonzero((relative < -TOLERANCE).any(axis=(1, 2))):
             row, side = divmod(int(np.argmin(relative[step])), 2)
-            name = f"{self.problem.limits.names[row]}.{('min', 'max')[side]}"
+            name = f"{names[row]}.{('min', 'max')[side]}"
             found.append(Margin(name, int(step), float(slack[step, row, side])))
         return found
 
@@ -121,8 +144,21 @@ class Run:
         write_atomically(path, text.getvalue().encode())
 
 
-def _slack(problem: Problem, values: Array) -> Array:
+def input_changes(problem: Problem, inputs: Array) -> Array:
+    """uₖ − uₖ₋₁ for each step, from the resting input on."""
+    return np.diff(inputs, axis=0, prepend=resting_input(problem)[None])
+
+
+def _closest(names: list[str], slack: Array) -> list[Margin]:
+    return [
+        Margin(f"{name}.{side}", int(np.argmin(series)), float(series.min()))
+        for row, name in enumerate(names)
+        for side, series in zip(("min", "max"), slack[:, row].T)
+        if np.isfinite(series[0])
+    ]
+
+
+def _slack(values: Array, lower: Array, upper: Array) -> Array:
     """(steps, rows, 2): the distance to the lower and to the upper side."""
-    limits = problem.limits
-    slack = np.stack([values - limits.lower[0], limits.upper[0] - values], axis=-1)
+    slack = np.stack([values - lower, upper - values], axis=-1)
     return np.where(np.isnan(slack), np.inf, slack)

@@ -17,6 +17,7 @@ class Realisation:
 
     Delta: Array  # (entries of p, entries of q), block-diagonal
     w: Array
+    error: Array | None = None  # of the estimate of the state that the step leads to
 
 
 def assemble(model: Model, value: Callable[[Block, slice, slice], Array | float]) -> Array:
