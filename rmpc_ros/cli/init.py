@@ -32,11 +32,17 @@ model:
   B: [0, 1/mass]
   # An unknown push Bw w with |w| <= bound:
   # disturbance: {Bw: [0, 1/mass], bound: 0.05}
+  # Whole steps from a command to its effect:
+  # delay: 1
 
 # These hold at every sample, for every plant above. Write .inf for no limit.
 constraints:
   state: {min: [-2, -1], max: [2, 1]}
   input: {min: -5, max: 5}
+  # The most that an input may change in one step:
+  # rate: {min: -3, max: 3}
+  # Limits that may be exceeded, each with a weight on its squared excess:
+  # soft: {velocity: 100}
   # A limit on a combination of states and inputs:
   # linear:
   #   - {name: stopping_point, state: [1, 0.5], max: 2}
@@ -50,6 +56,13 @@ cost:
 terminal: invariant
 
 reference: [1, 0]
+
+# The equilibrium about which the model was linearised. All other values stay absolute:
+# operating_point: {state: [0.5, 0], input: 0}
+# How far the measured state may be from the true one:
+# estimation_error: [0.001, 0.001]
+# Removes the offset that a constant push leaves, with this time constant in seconds:
+# offset_free: 2
 
 # For rmpc check, simulate and verify, and for the simulator node.
 simulation:

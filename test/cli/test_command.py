@@ -74,6 +74,12 @@ def test_init_writes_a_problem_that_runs_with_or_without_its_optional_lines(rmpc
     path.write_text(text)
     out = rmpc(line)[1]
     assert "5 of 5 steps" in out and "stopping_point.max" in out
+    for key in ("delay", "rate", "soft", "operating_point", "estimation_error", "offset_free"):
+        text = text.replace(f"# {key}:", f"{key}:")
+    path.write_text(text.replace("horizon: 10", "horizon: 5"))
+    out = rmpc(line)[1]
+    assert "5 of 5 steps" in out and "force.rate.max" in out and "soft limits" in out
+    assert "1 step, or 0.1 s" in rmpc("check 'my cart.yaml' --no-solve")[1]
 
 
 def test_a_matrix_file_is_never_overwritten(rmpc):
