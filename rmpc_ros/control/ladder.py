@@ -170,19 +170,11 @@ class Ladder:
             or self._from_table(request)
             or self._nearest_terminal(request.x)
         )
-        if step is None or not step.certified:
-            self._running = None
-            return (
-                refusal
-                or step
-                or Step(
-                    self._safe,
-                    False,
-                    Source.BEST_EFFORT,
-                    detail="no certified plan: safe input",
-                )
-            )
-        return step if refusal is None else replace(step, solve_time=refusal.solve_time)
+        if step is not None and step.certified:
+            return step if refusal is None else replace(step, solve_time=refusal.solve_time)
+        self._running = None
+        detail = "no certified plan: safe input"
+        return refusal or step or Step(self._safe, False, Source.BEST_EFFORT, detail=detail)
 
     def _previous_plan(self, x: Array) -> Step | None:
         """Run the stored policy, and hand over to the terminal law at its end."""
@@ -193,11 +185,8 @@ class Ladder:
         if age >= len(plan.v):
             return self._terminal_law(x, plan.theta)
         assert first.prediction is not None
-        stage, states, inputs = (
-            self._stage,
-            [x],
-            plan.v[age:] + plan.gain[age:] @ running.innovations.ravel(),
-        )
+        stage, states = self._stage, [x]
+        inputs = plan.v[age:] + plan.gain[age:] @ running.innovations.ravel()
         if np.abs((self._within_limits(inputs[0]) - inputs[0]) / stage.scales.u).max() > 1e-4:
             return None  # planned under a later step's wider input limits
         for u in inputs:
