@@ -2,6 +2,7 @@
 
 from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, EmitEvent, OpaqueFunction, RegisterEventHandler
+from launch.conditions import IfCondition
 from launch.events import matches_action
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import LifecycleNode
@@ -9,17 +10,20 @@ from launch_ros.event_handlers import OnStateTransition
 from launch_ros.events.lifecycle import ChangeState
 from lifecycle_msgs.msg import Transition
 
-OVERRIDES = ("problem_file", "table_file", "method")
+OVERRIDES = ("problem_file", "table_file", "method", "grouping")
 
 
 def generate_launch_description():
     return LaunchDescription(
         [
             DeclareLaunchArgument("namespace", default_value="", description="Of the node."),
+            DeclareLaunchArgument(
+                "controller_name", default_value="rmpc_controller", description="Of the node."
+            ),
             DeclareLaunchArgument("params_file", default_value="", description="ROS parameters."),
             *(
                 DeclareLaunchArgument(name, default_value="", description="Overrides params_file.")
-                for name in OVERRIDES
+                for name in (*OVERRIDES, "use_sim_time")
             ),
             OpaqueFunction(function=start_controller),
         ]
@@ -32,10 +36,13 @@ def start_controller(context):
 
     files = [argument("params_file")] if argument("params_file") else []
     overrides = [{name: argument(name)} for name in OVERRIDES if argument(name)]
+    if argument("use_sim_time"):
+        simulated = IfCondition(argument("use_sim_time")).evaluate(context)
+        overrides.append({"use_sim_time": simulated})
     controller = LifecycleNode(
         package="rmpc_ros",
         executable="controller",
-        name="rmpc_controller",
+        name=argument("controller_name"),
         namespace=argument("namespace"),
         parameters=files + overrides,
         output="screen",

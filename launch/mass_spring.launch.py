@@ -65,6 +65,7 @@ def start_nodes(context):
             ("problem_file", f"{stem}.yaml"),
             ("table_file", f"{stem}.table.npz"),
             ("method", arguments["method"]),
+            ("grouping", "single" if arguments["problem"] == "mass_spring_published" else "auto"),
         ],
     )
     return [simulator, controller]

@@ -40,6 +40,10 @@ string tightest_limit
 uint32 tightest_step
 float64 tightest_margin
 
+# The soft limits that are exceeded now or along the nominal plan, and each one's worst excess.
+string[] soft_limits
+float64[] soft_excess
+
 # The solver found no plan from this state.
 bool infeasible
 # The stated uncertainty and disturbance cannot explain the transition into this state.

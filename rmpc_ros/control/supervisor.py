@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from rmpc_ros.problem.model import Cost
 
 # The solver stops an iteration late, and then checks and sends its answer.
-_SOLVER_SHARE = 0.85
+_SOLVER_SHARE = 0.9
 # One request may wait behind an overrunning one. More would only expire in the queue.
 _MOST_UNFINISHED = 2
 _RETRY_PAUSE = 1.0  # seconds, after a replacement that failed to start

@@ -9,6 +9,7 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
 from lifecycle_msgs.srv import ChangeState
+from rcl_interfaces.msg import SetParametersResult
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 
 from rmpc_ros.arrays import Array
@@ -22,7 +23,10 @@ from rmpc_ros.nodes.parameters import Parameters, find_file
 from rmpc_ros.nodes.runtime import STEADY, ros_process, spin
 from rmpc_ros.nodes.schema import CONTROLLER
 from rmpc_ros.nodes.settings import resolve
+from rmpc_ros.nodes.target import Target
 from rmpc_ros.nodes.topics import Topics, advertise
+from rmpc_ros.nodes.transport import without_shared_memory
+from rmpc_ros.nodes.wiring import wire
 from rmpc_ros.offline import load_table
 from rmpc_ros.problem import load_problem
 
@@ -33,14 +37,16 @@ class ControllerNode(LifecycleNode):
     """Loads a problem on configure, and answers each state sample while active."""
 
     def __init__(self, stopping: Callable[[], bool] = lambda: False) -> None:
-        super().__init__("rmpc_controller")
+        with without_shared_memory():
+            super().__init__("rmpc_controller")
         self._stopping = stopping
         self._configuration: Configuration | None = None
         self._loop: Loop | None = None
         self._lifecycle = (OK, "unconfigured")
-        self._topics = Topics(self, self._on_state, self._on_reference)
+        self._topics = Topics(self, self._on_state, self._on_reference, self._on_trajectory)
         self._diagnostics = advertise(self, DiagnosticArray, "/diagnostics")
         self._values = Parameters(self, CONTROLLER, self._on_parameters)
+        self.add_on_set_parameters_callback(self._keep_clock)  # rclpy runs the newest first
         self._solver_news = self.create_guard_condition(self._on_solver_news)
         self.create_timer(1.0, self._report, clock=STEADY)
         self._refuse_invalid_transitions()
@@ -104,7 +110,8 @@ class ControllerNode(LifecycleNode):
         table = None
         if values["table_file"]:
             table = load_table(find_file("table_file", values["table_file"]), problem)
-        settings = resolve(problem, values)
+        settings, wiring = resolve(problem, values), wire(problem, values)
+        self._topics.connect(wiring)  # first, so that they match while the solver warms up
         supervisor = Supervisor(
             Setup(settings.problem, table, values["grouping"], values["solver"]),
             timeout=settings.solver_timeout,
@@ -117,7 +124,8 @@ class ControllerNode(LifecycleNode):
         except BaseException:
             supervisor.close()
             raise
-        return Configuration(problem, settings, settings.reference, ladder, supervisor)
+        target = Target(problem, wiring.trajectory_fields, settings.reference)
+        return Configuration(problem, settings, wiring, target, ladder, supervisor)
 
     def _stop_loop(self) -> None:
         loop, self._loop = self._loop, None
@@ -130,9 +138,9 @@ class ControllerNode(LifecycleNode):
         if configuration:
             configuration.supervisor.close()
 
-    def _on_state(self, x: Array, stamp: int) -> None:
+    def _on_state(self, topic: str, message: Any) -> None:
         if self._loop:
-            self._loop.on_state(x, stamp)
+            self._loop.on_state(topic, message)
 
     def _on_solver_news(self) -> None:
         if self._loop:
@@ -141,10 +149,20 @@ class ControllerNode(LifecycleNode):
             self._configuration.supervisor.poll()
 
     def _on_reference(self, flat: Array) -> None:
+        self._retarget(lambda now: now.target.hold(as_trajectory(now.problem, flat)))
+
+    def _on_trajectory(self, message: Any) -> None:
+        stamp = self.get_clock().now().nanoseconds
+        if self._loop:
+            self._retarget(lambda now: now.target.follow(message, stamp))
+        else:  # it would be part-way through, or over, by the first tick
+            self.get_logger().warning("ignored a trajectory: the controller is not active")
+
+    def _retarget(self, change: Callable[[Configuration], None]) -> None:
         try:
             if self._configuration is None:
                 raise ValueError("the controller is not configured")
-            self._configuration.reference = as_trajectory(self._configuration.problem, flat)
+            change(self._configuration)
         except ValueError as error:
             message = f"ignored a reference: {error}"
             self.get_logger().warning(message, throttle_duration_sec=5.0)
@@ -162,15 +180,25 @@ class ControllerNode(LifecycleNode):
         configuration.settings = settings
         configuration.supervisor.timeout = settings.solver_timeout
         if "reference" in changes:
-            configuration.reference = settings.reference
+            configuration.target.hold(settings.reference)
         if any(name.startswith("cost.") for name in changes):
             configuration.supervisor.set_cost(settings.problem.cost)
+
+    def _keep_clock(self, parameters: list[Any]) -> SetParametersResult:
+        """rclpy would switch the clock under the running ticks."""
+        simulated = self.get_clock().ros_time_is_active
+        if self._loop and any(
+            p.name == "use_sim_time" and p.value != simulated for p in parameters
+        ):
+            reason = "parameter use_sim_time: deactivate first"
+            return SetParametersResult(successful=False, reason=reason)
+        return SetParametersResult(successful=True)
 
     def _report(self) -> None:
         self._on_solver_news()  # without ticks, nothing else would replace a lost solver
         report = DiagnosticArray(status=[diagnostic("lifecycle", *self._lifecycle)])
-        if self._loop and self._configuration:
-            report.status += self._loop.health.report(self._configuration.supervisor)
+        if self._loop:
+            report.status += self._loop.report()
         name = f"{self.get_namespace().rstrip('/')}/{self.get_name()}"
         for status in report.status:
             status.name, status.hardware_id = f"{name.lstrip('/')}: {status.name}", name

@@ -47,6 +47,7 @@ class Health:
         self._counts["uncertified"] += not status.certified
         self._counts["deadline misses"] += status.deadline_missed
         self._counts["violations"] += status.model_violation
+        self._counts["beyond soft limits"] += bool(status.soft_limits)
         self._counts["gaps"] += status.gap
         self._judge(status)
 
@@ -56,13 +57,15 @@ class Health:
         self.note("state", WARN, message)
 
     def record_stale(self) -> None:
+        self._counts["outages"] += not self._stale
         self._stale = True
         self.note("state", ERROR, "the state is stale")
 
-    def report(self, supervisor: Supervisor) -> list[DiagnosticStatus]:
+    def report(self, supervisor: Supervisor, missing: str) -> list[DiagnosticStatus]:
+        """`missing` says which sources of the state are silent."""
         if self._last is None or self._stale:
             message = "the state is stale" if self._stale else "no state yet"
-            self.note("state", ERROR, "; ".join(filter(None, (message, self._rejection))))
+            self.note("state", ERROR, "; ".join(filter(None, (message, missing, self._rejection))))
             self.note("control", ERROR, "no state to act on")
         else:
             self._judge(self._last)  # with a long sample time, no tick may have come since
@@ -81,6 +84,8 @@ class Health:
             self.note("control", ERROR, f"{verdict}: {status.detail}")
         else:
             self.note("control", OK, f"certified by {status.source}")
+        if status.soft_limits:
+            self.note("control", WARN, f"beyond the soft limit {', '.join(status.soft_limits)}")
         if status.deadline_missed:
             self.note("solver", WARN, f"missed a deadline, and {status.source} answered")
         if status.gap:
@@ -95,7 +100,7 @@ class Health:
             return {key: self._counts[key] for key in keys}
 
         ticks = self._rungs.total()
-        control = {"ticks": ticks, **counts("uncertified")}
+        control = {"ticks": ticks, **counts("uncertified", "beyond soft limits")}
         reference: dict[str, object] = {}
         if self._last is not None:
             for rung in map(str, Source):
@@ -106,7 +111,7 @@ class Health:
             reference["equilibrium"] = list(self._last.equilibrium)
         process = {"pid": supervisor.pid or 0, "processes lost": supervisor.failures}
         return {
-            "state": counts("rejected", "gaps"),
+            "state": counts("rejected", "gaps", "outages"),
             "control": control,
             "solver": {**counts("deadline misses"), **process},
             "model": counts("violations"),

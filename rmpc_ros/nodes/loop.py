@@ -7,18 +7,21 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 from rclpy.node import Node
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.ladder import Ladder
-from rmpc_ros.control.reference import as_vector
 from rmpc_ros.control.supervisor import Outcome, Supervisor
 from rmpc_ros.nodes.health import ERROR, Health
 from rmpc_ros.nodes.runtime import STEADY, Alarm
 from rmpc_ros.nodes.sampling import SampleClock, Verdict
 from rmpc_ros.nodes.settings import Settings
+from rmpc_ros.nodes.sources import Assembler
+from rmpc_ros.nodes.target import Target
 from rmpc_ros.nodes.topics import Tick, Topics
+from rmpc_ros.nodes.wiring import Wiring
 from rmpc_ros.problem import Problem
 
 
@@ -28,7 +31,8 @@ class Configuration:
 
     problem: Problem  # as in the file
     settings: Settings
-    reference: Array  # from the parameter or the topic, whichever came last
+    wiring: Wiring
+    target: Target
     ladder: Ladder
     supervisor: Supervisor
 
@@ -43,21 +47,27 @@ class Loop:
         self._configuration = configuration
         self._ladder, self._supervisor = configuration.ladder, configuration.supervisor
         self._samples = SampleClock(round(configuration.problem.sample_time * 1e9))
+        self._parts = Assembler(configuration.wiring.sources, configuration.problem.states)
         self._tick: Tick | None = None
         self._gap = False
+        self._holding = False  # the plant has our last answer, and not the safe input
         self._deadline = Alarm(node, self._finish, STEADY)
         # A paused simulation is not a stale state, and a step of the system clock delays nothing.
         simulated = self._clock.ros_time_is_active
         self._staleness = Alarm(node, self._on_stale, self._clock if simulated else STEADY)
 
-    def on_state(self, x: Array, stamp: int) -> None:
-        started = time.monotonic()
-        timeout = round(self._configuration.settings.state_timeout * 1e9)
+    def on_state(self, topic: str, message: Any) -> None:
+        started, now = time.monotonic(), self._clock.now().nanoseconds
+        settings = self._configuration.settings
+        timeout = settings.state_timeout * 1e9
         try:
-            as_vector(x, self._configuration.problem.states, "the state")
-            verdict = self._samples.judge(stamp, self._clock.now().nanoseconds, timeout)
+            sample = self._parts.take(topic, message, now, timeout, settings.state_skew * 1e9)
+            if sample is None:
+                return
+            x, stamp = sample
+            verdict = self._samples.judge(stamp, now, timeout)
         except ValueError as error:
-            message = f"ignored a sample: {error}"
+            message = f"ignored a sample on {topic}: {error}"
             self.health.record_rejection(message)
             self._log.warning(message, throttle_duration_sec=5.0)
             return
@@ -66,7 +76,11 @@ class Loop:
         self._finish()
         if verdict is Verdict.TICK_AFTER_GAP:
             self._break_history()
-        self._begin(Tick(stamp, x, self._configuration.reference[0], self._gap, started))
+        reference = self._configuration.target.at(stamp)
+        self._begin(Tick(stamp, x, reference[0], self._gap, started), reference)
+
+    def report(self) -> list[Any]:
+        return self.health.report(self._supervisor, self._missing())
 
     def on_solver_news(self) -> None:
         if self._supervisor.poll():
@@ -74,19 +88,20 @@ class Loop:
 
     def on_fault(self, message: str) -> None:
         """An unexpected error broke a callback off: make the plant safe, and start afresh."""
+        self._send_safe_input()
         self._abandon()
-        self._topics.send_command(self._ladder.safe_input)
         self.health.note("control", ERROR, message)
 
     def close(self) -> None:
-        self._topics.send_command(self._ladder.safe_input)
+        self._send_safe_input()
         self._abandon()
+        self._configuration.target.stop()
         self._deadline.destroy()
         self._staleness.destroy()
 
-    def _begin(self, tick: Tick) -> None:
+    def _begin(self, tick: Tick, reference: Array) -> None:
         settings = self._configuration.settings
-        request = self._ladder.observe(tick.x, self._configuration.reference)
+        request = self._ladder.observe(tick.x, reference)
         self._gap = False
         self._staleness.set(settings.state_timeout)
         if settings.deadline == 0:
@@ -109,19 +124,30 @@ class Loop:
         detail = "; ".join(filter(None, (step.detail, outcome.fault)))
         step = replace(step, solve_time=time.monotonic() - tick.started, detail=detail)
         status = self._topics.send_step(self._configuration.problem, tick, step, outcome.missed)
+        self._holding = True
         self.health.record_tick(status)
         if outcome.fault or step.model_violation or not step.certified:
             self._log.warning(f"{step.source} answered: {detail}", throttle_duration_sec=5.0)
 
     def _on_stale(self) -> None:
         settings = self._configuration.settings
-        self._abandon()
         if settings.safe_input_when_stale:
-            self._topics.send_command(self._ladder.safe_input)
+            self._send_safe_input()
+        self._abandon()
         self._staleness.set(settings.state_timeout)
         self.health.record_stale()
         message = f"no usable state for {settings.state_timeout:g} s"
-        self._log.error(message, throttle_duration_sec=5.0)
+        self._log.error(
+            "; ".join(filter(None, (message, self._missing()))), throttle_duration_sec=5
+        )
+
+    def _missing(self) -> str:
+        timeout = self._configuration.settings.state_timeout * 1e9
+        return self._parts.missing(self._clock.now().nanoseconds, timeout)
+
+    def _send_safe_input(self) -> None:
+        self._holding = False
+        self._topics.send_command(self._ladder.safe_input)
 
     def _abandon(self) -> None:
         self._tick = None
@@ -131,4 +157,4 @@ class Loop:
 
     def _break_history(self) -> None:
         self._gap = True
-        self._ladder.forget()
+        self._ladder.forget(held=self._holding)

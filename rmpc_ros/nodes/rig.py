@@ -10,7 +10,7 @@ import subprocess
 import tempfile
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from lifecycle_msgs.srv import ChangeState
 from rclpy.executors import SingleThreadedExecutor
 
 from rmpc_ros.msg import Command, Reference, State, Status
+from rmpc_ros.nodes.transport import without_shared_memory
 
 
 class RigError(RuntimeError):
@@ -32,9 +33,10 @@ class Rig:
 
     def __init__(self, stopping: Callable[[], bool] = lambda: False) -> None:
         self.namespace = f"/rig_{uuid.uuid4().hex[:8]}"
-        self.node = rclpy.create_node(
-            "rig", namespace=self.namespace, start_parameter_services=False
-        )
+        with without_shared_memory():
+            self.node = rclpy.create_node(
+                "rig", namespace=self.namespace, start_parameter_services=False
+            )
         self.processes: list[subprocess.Popen[bytes]] = []
         self._stopping = stopping
         self._executor = SingleThreadedExecutor()
@@ -86,11 +88,16 @@ class Rig:
         return copy
 
     def start(
-        self, executable: str, /, *params_files: Path, **parameters: object
+        self,
+        executable: str,
+        /,
+        *params_files: Path,
+        remap: Sequence[str] = (),
+        **parameters: object,
     ) -> subprocess.Popen[bytes]:
         """Start a node as `ros2 run` would. A parameter that is None keeps its default."""
         program = Path(get_package_prefix("rmpc_ros"), "lib", "rmpc_ros", executable)
-        command = [str(program), "--ros-args", "-r", f"__ns:={self.namespace}"]
+        command = [str(program), *self.ros_arguments(*remap)]
         values = {
             name: str(value) if isinstance(value, Path) else value
             for name, value in parameters.items()
@@ -102,13 +109,22 @@ class Rig:
             params_files += (params_file,)
         for params_file in params_files:
             command += ["--params-file", str(params_file)]
+        return self.spawn(command)
+
+    def ros_arguments(self, *remap: str) -> list[str]:
+        """Put a node into the rig's namespace, with a /clock of the rig's own."""
+        rules = (*remap, f"__ns:={self.namespace}", f"/clock:={self.namespace}/clock")
+        return ["--ros-args", *(word for rule in rules for word in ("-r", rule))]
+
+    def spawn(self, command: Sequence[str]) -> subprocess.Popen[bytes]:
+        """Start a process that logs to `output` and ends with the rig."""
         with self.log_file.open("ab") as log:
             process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         self.processes.append(process)
         return process
 
     def start_loop(
-        self, problem_file: Path, controller: dict[str, object], simulator: dict[str, object]
+        self, problem_file: Path, controller: dict[str, Any], simulator: dict[str, Any]
     ) -> subprocess.Popen[bytes]:
         """Start both nodes, and wait for the first tick. Returns the controller's process."""
         process = self.start("controller", problem_file=problem_file, **controller)
@@ -120,15 +136,15 @@ class Rig:
         self.wait(lambda: self.statuses, "the first tick")
         return process
 
-    def bring_up(self) -> None:
+    def bring_up(self, node: str = "rmpc_controller") -> None:
         for label in ("configure", "activate"):
-            if not self.transition(label):
+            if not self.transition(label, node):
                 raise RigError(f"the controller failed to {label}\n{self.output}")
 
-    def transition(self, label: str) -> bool:
+    def transition(self, label: str, node: str = "rmpc_controller") -> bool:
         request = ChangeState.Request()
         request.transition.label = label
-        return bool(self.call(ChangeState, "rmpc_controller/change_state", request, 150).success)
+        return bool(self.call(ChangeState, f"{node}/change_state", request, 150).success)
 
     def call(self, service_type: type, name: str, request: Any, timeout: float = 30) -> Any:
         if name not in self._clients:

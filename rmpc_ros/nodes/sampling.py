@@ -11,6 +11,13 @@ class Verdict(Enum):
     SKIP = auto()  # between ticks, a duplicate, or out of order
 
 
+def require_fresh(stamp: int, now: int, timeout: float) -> None:
+    if now - stamp > timeout:
+        raise ValueError(f"it is stale: its stamp is {(now - stamp) / 1e9:.3g} s old")
+    if stamp - now > timeout:
+        raise ValueError(f"its stamp is {(stamp - now) / 1e9:.3g} s in the future")
+
+
 class SampleClock:
     """Locks the ticks to the stream: each takes the sample nearest to one period after the last."""
 
@@ -21,16 +28,13 @@ class SampleClock:
         self._used: int | None = None  # the stamp of the last tick
         self._jumped = False
 
-    def judge(self, stamp: int, now: int, timeout: int) -> Verdict:
+    def judge(self, stamp: int, now: int, timeout: float) -> Verdict:
         """What to do with a sample. Raises ValueError if it is over `timeout` away from `now`."""
         if now < self._now:
             self._newest = self._used = None
             self._jumped = True
         self._now = now
-        if now - stamp > timeout:
-            raise ValueError(f"it is stale: its stamp is {(now - stamp) / 1e9:.3g} s old")
-        if stamp - now > timeout:
-            raise ValueError(f"its stamp is {(stamp - now) / 1e9:.3g} s in the future")
+        require_fresh(stamp, now, timeout)
 
         if self._newest is None or self._used is None:
             gap, self._jumped = self._jumped, False

@@ -15,6 +15,8 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.step import GROUPINGS, METHODS, SOLVERS
+from rmpc_ros.nodes.commands import COMMAND_TYPES
+from rmpc_ros.nodes.sources import TOPIC
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS
 
 AUTO = "auto"
@@ -87,9 +89,27 @@ def _assignments(value: Any) -> dict[str, float]:
     return {name.strip(): _number(number) for name, number in pairs}
 
 
+def _names(value: Any) -> list[str]:
+    items = _items(value)
+    _require(items, bool(items) and all(isinstance(item, str) for item in items))
+    return [item.strip() for item in items]
+
+
+def _topic(value: Any) -> str:
+    return str(_require(value, bool(TOPIC.fullmatch(value))))
+
+
+def _topic_or_none(value: Any) -> str:
+    return "" if value == "" else _topic(value)
+
+
 def _seed(value: Any) -> int:
     number = _number(value)
     return _require(int(number), number >= 0 and number.is_integer())
+
+
+def _not_negative(value: Any) -> float:
+    return float(_require(_number(value), _number(value) >= 0))
 
 
 def _seconds(low: float, high: float) -> Kind:
@@ -106,7 +126,17 @@ def _one_of(*options: str) -> Kind:
 _PATH = Kind("a path or a package:// URL", lambda value: _require(value, isinstance(value, str)))
 _FLAG = Kind("true or false", lambda value: _require(value, isinstance(value, bool)))
 _VECTOR = Kind("a list of finite numbers", _vector)
+_NAMES = Kind("a list of strings", _names)
+_FRAME = Kind("a frame's name", _PATH.parse)
 _PROBLEM_FILE = Spec("problem_file", "", _PATH, "The problem file. Required.")
+_COMMAND = (
+    Spec("command_topic", "command", Kind("a topic's name", _topic), "The topic of the commands."),
+    Spec("command_type", "Command", _one_of(*COMMAND_TYPES), "The message of the commands."),
+    Spec(
+        "command_fields", AUTO, _NAMES,
+        "The field of each input in a twist or a wrench, such as linear.x. auto: none.",
+    ),
+)  # fmt: skip
 
 CONTROLLER = (
     _PROBLEM_FILE,
@@ -117,7 +147,7 @@ CONTROLLER = (
     Spec(
         "deadline", AUTO, _seconds(0, 3600),
         "How long a tick waits for the solver; less than the sample time. 0 solves nothing. "
-        "auto: 0.8 sample times.",
+        "auto: 0.9 sample times, less above 40 Hz.",
         live=True,
     ),
     Spec(
@@ -134,6 +164,25 @@ CONTROLLER = (
         for name, weight in (("Q", "state"), ("R", "input"), ("P", "terminal"))
     ),
     Spec(
+        "state_sources", AUTO, _NAMES,
+        "TYPE TOPIC FIELD for each state. auto: the whole state from a State on the topic state.",
+    ),
+    *_COMMAND,
+    Spec("command_frame", "", _FRAME, "The frame_id of stamped commands."),
+    Spec(
+        "trajectory_topic", "", Kind("a topic's name", _topic_or_none),
+        "Where to take a JointTrajectory as the reference. Empty for nowhere.",
+    ),
+    Spec(
+        "trajectory_fields", AUTO, _NAMES,
+        "JOINT.position, JOINT.velocity or - for each state. auto: as in state_sources.",
+    ),
+    Spec(
+        "state_skew", AUTO, _seconds(0, 3600),
+        "How far apart the stamps of one sample's parts may be. auto: 0.6 sample times.",
+        live=True,
+    ),
+    Spec(
         "state_timeout", AUTO, _seconds(0.001, 3600),
         "The age at which a state is stale; more than the sample time. auto: 3 sample times.",
         live=True,
@@ -145,7 +194,7 @@ CONTROLLER = (
     ),
     Spec(
         "safe_input", AUTO, _VECTOR,
-        "The input for when control stops. auto: the nearest to zero within the input limits.",
+        "The input for when control stops. auto: zero or the operating point's, within the limits.",
     ),
     Spec(
         "solver_timeout", 1.0, _seconds(0.001, 3600),
@@ -172,6 +221,18 @@ SIMULATOR = (
         "wait_for_controller", True, _FLAG,
         "Hold the start state until a command answers the current sample.",
     ),
+    *_COMMAND,
+    Spec(
+        "joint_fields", AUTO, _NAMES,
+        "JOINT.position, JOINT.velocity, JOINT.effort or - for each state, to publish on "
+        "joint_states. auto: publish none.",
+    ),
+    Spec("publish_clock", False, _FLAG, "Make the time, and publish it on /clock."),
+    Spec(
+        "real_time_factor", 1.0, Kind("a number from 0", _not_negative),
+        "The speed of /clock. 0: as fast as the controller answers.",
+    ),
+    Spec("marker_frame", "map", _FRAME, "The frame of the markers."),
 )  # fmt: skip
 
 
@@ -179,7 +240,7 @@ def markdown_table(specs: Sequence[Spec]) -> str:
     """The reference table of a node's parameters, as docs/ros.md has it."""
     lines = ["| Parameter | Default | Live | Values | Meaning |", "|---|---|---|---|---|"]
     for spec in specs:
-        default = str(spec.default).lower() or '""'
+        default = str(spec.default).lower() if spec.kind is _FLAG else str(spec.default) or '""'
         cells = (f"`{spec.name}`", f"`{default}`", "yes" if spec.live else "no")
         lines.append(f"| {' | '.join(cells)} | {spec.kind.expected} | {spec.description} |")
     return "\n".join(lines)

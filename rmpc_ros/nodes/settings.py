@@ -11,8 +11,12 @@ from rmpc_ros.control.reference import as_trajectory
 from rmpc_ros.nodes.schema import ParameterError
 from rmpc_ros.problem import Problem, with_weights
 
-_DEADLINE = 0.8  # sample times
+_DEADLINE = 0.9  # sample times
+_STATE_SKEW = 0.6
 _STATE_TIMEOUT = 3.0
+_DELIVERY = (
+    0.0025  # seconds, for the state to arrive, the ladder to decide and the command to leave
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,7 @@ class Settings:
     method: str
     deadline: float
     state_timeout: float
+    state_skew: float
     safe_input_when_stale: bool
     solver_timeout: float
 
@@ -29,7 +34,9 @@ class Settings:
 def resolve(problem: Problem, values: Mapping[str, Any]) -> Settings:
     """Settings from the file's problem and the parsed parameters. Raises ParameterError."""
     period = problem.sample_time
-    deadline = _DEADLINE * period if values["deadline"] is None else values["deadline"]
+    deadline = values["deadline"]
+    if deadline is None:
+        deadline = max(min(_DEADLINE * period, period - _DELIVERY), period / 2)
     if deadline >= period:
         raise ParameterError("deadline", deadline, f"must be below the sample time, {period:g} s")
     timeout = values["state_timeout"] or _STATE_TIMEOUT * period
@@ -46,9 +53,15 @@ def resolve(problem: Problem, values: Mapping[str, Any]) -> Settings:
         method=values["method"],
         deadline=deadline,
         state_timeout=timeout,
+        state_skew=state_skew(problem, values),
         safe_input_when_stale=values["on_stale_state"] == "safe_input",
         solver_timeout=values["solver_timeout"],
     )
+
+
+def state_skew(problem: Problem, values: Mapping[str, Any]) -> float:
+    skew = values["state_skew"]
+    return float(_STATE_SKEW * problem.sample_time if skew is None else skew)
 
 
 def _reweighted(problem: Problem, values: Mapping[str, Any]) -> Problem:

@@ -1,35 +1,41 @@
-"""The `simulator` executable: the node `plant_simulator`, a problem's true plant in real time."""
+"""The `simulator` executable: the node `plant_simulator`, which runs a problem's true plant."""
 
 from __future__ import annotations
 
 import sys
+from typing import Any
 
 import numpy as np
 from rclpy.logging import get_logger
 from rclpy.node import Node
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Header
+from visualization_msgs.msg import MarkerArray
 
+from rmpc_ros.arrays import Array
 from rmpc_ros.msg import Command, State
+from rmpc_ros.nodes.fields import from_stamp, joint_field, message_class, require_one_each
+from rmpc_ros.nodes.markers import gauges
+from rmpc_ros.nodes.pace import ClockPace, Pace
 from rmpc_ros.nodes.parameters import Parameters, find_file
-from rmpc_ros.nodes.runtime import Alarm, ros_process, spin
+from rmpc_ros.nodes.runtime import ros_process, spin
 from rmpc_ros.nodes.schema import SIMULATOR
-from rmpc_ros.nodes.topics import advertise, from_stamp, subscribe, to_stamp
+from rmpc_ros.nodes.topics import advertise, subscribe, to_stamp
+from rmpc_ros.nodes.transport import without_shared_memory
+from rmpc_ros.nodes.wiring import blaming, command_of
 from rmpc_ros.problem import load_problem
+from rmpc_ros.problem.features import resting_input
 from rmpc_ros.simulation import Plant
 
 _NAME = "plant_simulator"
-_GRACE = 0.001  # seconds, in which a command that is already queued gets its turn
-_MOST_LAG = 2  # periods; any further behind, the stamps skip ahead to the clock
 
 
 class SimulatorNode(Node):
-    """Publishes x_k, and one period later applies the command that answered it.
-
-    The stamps keep to a grid. When the operating system delays a sample, the controller still
-    gets a whole period for it, and the simulator catches up as the answers come.
-    """
+    """Publishes x_k, and one period later applies the command that answered it."""
 
     def __init__(self) -> None:
-        super().__init__(_NAME)
+        with without_shared_memory():
+            super().__init__(_NAME)
         values = Parameters(self, SIMULATOR).read()
         problem = load_problem(find_file("problem_file", values["problem_file"]))
         self._plant = Plant(
@@ -40,61 +46,68 @@ class SimulatorNode(Node):
             seed=values["seed"],
             initial_state=values["initial_state"],
         )
-        self._period = round(problem.sample_time * 1e9)
-        self._waiting = values["wait_for_controller"]
-        self._command = Command(u=[0.0] * len(problem.inputs))
-        self._overdue = False
-        subscribe(self, Command, "command", self._on_command, reliable=True)
+        self._format = command_of(problem, values)
+        self._joint_fields = {}
+        with blaming("joint_fields", values) as names:
+            if names:
+                require_one_each(names, problem.states)
+                self._joint_fields = {joint_field(n): i for i, n in enumerate(names) if n != "-"}
+        self._frame, self._waiting = values["marker_frame"], values["wait_for_controller"]
+        self._command = Command(u=resting_input(problem).tolist())
+        self._stamp: int | None = None
+
+        command_type = message_class(self._format.type)
+        subscribe(self, command_type, self._format.topic, self._on_command, reliable=True)
         self._states = advertise(self, State, "state")
         self._applied = advertise(self, Command, "~/applied")
-        self._alarm = Alarm(self, self._on_alarm, self.get_clock())
-        self._publish(self._now())
+        self._markers = advertise(self, MarkerArray, "~/markers")
+        if self._joint_fields:
+            self._joints = advertise(self, JointState, "joint_states")
+        period = round(problem.sample_time * 1e9)
+        self._pace = (
+            ClockPace(self, period, self._advance, values["real_time_factor"])
+            if values["publish_clock"]
+            else Pace(self, period, self._advance)
+        )
+        self._pace.start()
 
-    def _now(self) -> int:
-        return int(self.get_clock().now().nanoseconds)
-
-    def _answered(self) -> bool:
-        return from_stamp(self._command.state_stamp) == self._stamp
-
-    def _publish(self, stamp: int) -> None:
-        self._stamp, self._published = stamp, self._now()
-        message = State(x=self._plant.state.tolist())
-        message.header.stamp = to_stamp(stamp)
-        self._states.publish(message)
-        self._overdue = False
-        self._alarm.set((stamp + self._period - self._now()) / 1e9)
-
-    def _on_command(self, command: Command) -> None:
-        m = len(self._command.u)
-        if len(command.u) != m or not np.isfinite(command.u).all():
+    def _on_command(self, message: Any) -> None:
+        u, m = self._format.read(message), len(self._command.u)
+        if len(u) != m or not np.isfinite(u).all():
             self.get_logger().warning(
-                f"ignored the command {list(command.u)}: expected {m} finite numbers",
+                f"ignored the command {u.tolist()}: expected {m} finite numbers",
                 throttle_duration_sec=5.0,
             )
             return
-        self._command = command
-        if self._answered():
+        # A standard message does not say which sample it answers.
+        answers = getattr(message, "state_stamp", to_stamp(self._pace.stamp))
+        self._command = Command(state_stamp=answers, u=u.tolist())
+        if from_stamp(answers) == self._pace.stamp:
             self._waiting = False
-            if self._overdue:
-                self._advance()
+            self._pace.on_answer()
 
-    def _on_alarm(self) -> None:
-        if self._answered() or self._overdue:
-            self._advance()
-        else:
-            self._overdue = True
-            left = min(self._published + self._period - self._now(), self._period)
-            self._alarm.set(max(left / 1e9, _GRACE))
-
-    def _advance(self) -> None:
-        stamp, now = self._stamp + self._period, self._now()
-        if not self._answered() or abs(now - stamp) > _MOST_LAG * self._period:
-            stamp = now
-        if not self._waiting:
-            self._plant.step(np.array(self._command.u))
+    def _advance(self, stamp: int) -> None:
+        u = np.array(self._command.u)
+        if self._stamp is not None and not self._waiting:
+            self._plant.step(u)
             self._command.header.stamp = to_stamp(self._stamp)
             self._applied.publish(self._command)
-        self._publish(stamp)
+        self._stamp, x = stamp, self._plant.state
+        header = Header(stamp=to_stamp(stamp), frame_id=self._frame)
+        self._states.publish(State(header=header, x=x.tolist()))
+        if self._joint_fields:
+            self._joints.publish(self._joint_state(header, x))
+        if self._markers.get_subscription_count():
+            self._markers.publish(gauges(self._plant.problem, self._plant.true_state, u, header))
+
+    def _joint_state(self, header: Header, x: Array) -> JointState:
+        """A quantity that only some joints have is NaN for the others."""
+        fields = self._joint_fields
+        message = JointState(header=header, name=list(dict.fromkeys(joint for joint, _ in fields)))
+        for quantity in {quantity for _, quantity in fields}:
+            places = (fields.get((joint, quantity)) for joint in message.name)
+            setattr(message, quantity, [np.nan if i is None else float(x[i]) for i in places])
+        return message
 
 
 def main() -> int:

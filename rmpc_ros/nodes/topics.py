@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,13 @@ from rclpy.node import Node
 from rclpy.qos import QoSPolicyKind, QoSProfile, ReliabilityPolicy
 from rclpy.qos_overriding_options import QoSOverridingOptions
 from rclpy.time import Time
+from std_msgs.msg import Header
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.step import Step
-from rmpc_ros.msg import Command, Prediction, Reference, State, Status
+from rmpc_ros.msg import Prediction, Reference, Status
+from rmpc_ros.nodes.fields import from_stamp, message_class
+from rmpc_ros.nodes.wiring import Wiring
 from rmpc_ros.problem import Problem
 
 _OVERRIDABLE = QoSOverridingOptions(
@@ -27,6 +32,8 @@ _OVERRIDABLE = QoSOverridingOptions(
         QoSPolicyKind.RELIABILITY,
     )
 )
+# The parts of a split JointState come back to back, and none may push another out of the queue.
+_JOINT_STATE_DEPTH = 10
 
 
 def advertise(node: Node, message_type: type, topic: str) -> Any:
@@ -35,22 +42,24 @@ def advertise(node: Node, message_type: type, topic: str) -> Any:
 
 
 def subscribe(
-    node: Node, message_type: type, topic: str, callback: Callable, *, reliable: bool
-) -> None:
-    """Subscribe to the newest message only. Best effort matches every kind of publisher."""
+    node: Node,
+    message_type: type,
+    topic: str,
+    callback: Callable,
+    *,
+    reliable: bool,
+    depth: int = 1,
+) -> Any:
+    """Subscribe to the newest messages only. Best effort matches every kind of publisher."""
     reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
-    qos = QoSProfile(depth=1, reliability=reliability)
-    node.create_subscription(
+    qos = QoSProfile(depth=depth, reliability=reliability)
+    return node.create_subscription(
         message_type, topic, callback, qos, qos_overriding_options=_OVERRIDABLE
     )
 
 
 def to_stamp(nanoseconds: int) -> Any:
     return Time(nanoseconds=nanoseconds).to_msg()
-
-
-def from_stamp(stamp: Any) -> int:
-    return int(stamp.sec * 10**9 + stamp.nanosec)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,38 +74,61 @@ class Tick:
 
 
 class Topics:
-    """Hands states and references on as arrays, and turns steps into messages.
+    """Hands messages on, and turns steps into messages.
 
-    The topics last as long as the node, so that they are matched before the first command and
-    still there for the last.
+    The topics outlast a cleanup, so that the last command is still delivered. Only a configure
+    with another wiring replaces them.
     """
 
     def __init__(
         self,
         node: Node,
-        on_state: Callable[[Array, int], None],
+        on_state: Callable[[str, Any], None],
         on_reference: Callable[[Array], None],
+        on_trajectory: Callable[[Any], None],
     ) -> None:
-        self._clock = node.get_clock()
-        self._command = advertise(node, Command, "command")
+        self._node, self._clock = node, node.get_clock()
+        self._on_state, self._on_trajectory = on_state, on_trajectory
+        self._wiring: Wiring | None = None
+        self._command: Any = None
+        self._subscriptions: list[Any] = []
         self._status = advertise(node, Status, "~/status")
         self._prediction = advertise(node, Prediction, "~/prediction")
-
-        def state(message: State) -> None:
-            stamp = from_stamp(message.header.stamp) or self._clock.now().nanoseconds
-            on_state(np.array(message.x), stamp)
 
         def reference(message: Reference) -> None:
             on_reference(np.array(message.x))
 
-        subscribe(node, State, "state", state, reliable=False)
         subscribe(node, Reference, "reference", reference, reliable=True)
 
-    def send_command(self, u: Array, state_stamp: int = 0) -> Command:
-        command = Command(state_stamp=to_stamp(state_stamp), u=u.tolist())
-        command.header.stamp = self._clock.now().to_msg()
-        self._command.publish(command)
-        return command
+    def connect(self, wiring: Wiring) -> None:
+        """Create the topics that the parameters choose. Raises ValueError."""
+        if wiring == self._wiring:
+            return
+        self._disconnect()
+        types = {source.topic: source.type for source in wiring.sources}
+        for topic, name in types.items():
+            with _naming("state_sources", topic):
+                depth = _JOINT_STATE_DEPTH if name == "JointState" else 1
+                self._subscribe(name, topic, partial(self._on_state, topic), False, depth)
+        if topic := wiring.trajectory_topic:
+            with _naming("trajectory_topic", topic):
+                self._subscribe("JointTrajectory", topic, self._on_trajectory, True, 1)
+        command = wiring.command
+        with _naming("command_topic", command.topic):
+            self._command = advertise(self._node, message_class(command.type), command.topic)
+        self._wiring = wiring
+
+    def send_command(self, u: Array, state_stamp: int = 0) -> Header:
+        assert self._wiring is not None
+        header = Header(stamp=self._clock.now().to_msg(), frame_id=self._wiring.command_frame)
+        message = self._command.msg_type()
+        self._wiring.command.write(message, u)
+        if hasattr(message, "header"):
+            message.header = header
+        if hasattr(message, "state_stamp"):
+            message.state_stamp = to_stamp(state_stamp)
+        self._command.publish(message)
+        return header
 
     def send_step(self, problem: Problem, tick: Tick, step: Step, missed: bool) -> Status:
         """Publish the command, and then what explains it."""
@@ -106,28 +138,56 @@ class Topics:
         return status
 
     def flush(self) -> None:
-        """Give the last command a moment to arrive before the process ends."""
-        self._command.wait_for_all_acked(Duration(seconds=0.5))
+        """Give the last command a moment to arrive before its publisher goes."""
+        if self._command:
+            self._command.wait_for_all_acked(Duration(seconds=0.5))
+
+    def _subscribe(
+        self, name: str, topic: str, callback: Callable, reliable: bool, depth: int
+    ) -> None:
+        self._subscriptions.append(
+            subscribe(
+                self._node, message_class(name), topic, callback, reliable=reliable, depth=depth
+            )
+        )
+
+    def _disconnect(self) -> None:
+        self.flush()
+        if self._command:
+            self._node.destroy_publisher(self._command)
+        while self._subscriptions:
+            self._node.destroy_subscription(self._subscriptions.pop())
+        self._wiring = self._command = None
 
 
-def _status(command: Command, tick: Tick, step: Step, missed: bool) -> Status:
+@contextmanager
+def _naming(parameter: str, topic: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # rclpy's errors for names, types and QoS share no base class
+        raise ValueError(f"parameter {parameter}: cannot use the topic {topic}: {error}") from None
+
+
+def _status(header: Header, tick: Tick, step: Step, missed: bool) -> Status:
     tightest = step.tightest
     return Status(
-        header=command.header,
-        state_stamp=command.state_stamp,
+        header=header,
+        state_stamp=to_stamp(tick.stamp),
         x=tick.x.tolist(),
         reference=tick.reference.tolist(),
-        u=command.u,
+        u=step.u.tolist(),
         source=str(step.source),
         certified=bool(step.certified),
         cost_bound=math.nan if step.cost_bound is None else float(step.cost_bound),
         solve_time=step.solve_time,
-        latency=(from_stamp(command.header.stamp) - tick.stamp) / 1e9,
+        latency=(from_stamp(header.stamp) - tick.stamp) / 1e9,
         deadline_missed=missed,
         gap=tick.gap,
         tightest_limit=tightest.limit if tightest else "",
         tightest_step=int(tightest.step) if tightest else 0,
         tightest_margin=float(tightest.margin) if tightest else math.nan,
+        soft_limits=[each.limit for each in step.soft],
+        soft_excess=[-float(each.margin) for each in step.soft],
         infeasible=bool(step.infeasible),
         model_violation=bool(step.model_violation),
         equilibrium=[] if step.equilibrium is None else step.equilibrium.tolist(),

@@ -15,9 +15,10 @@ from rclpy.parameter import Parameter, parameter_value_to_python
 from rclpy.signals import SignalHandlerOptions
 
 from rmpc_ros.examples import example_path
-from rmpc_ros.msg import Command, Prediction, State
+from rmpc_ros.msg import Command, Prediction, State, Status  # noqa: F401
+from rmpc_ros.nodes.fields import from_stamp
 from rmpc_ros.nodes.rig import Rig
-from rmpc_ros.nodes.topics import from_stamp, to_stamp
+from rmpc_ros.nodes.topics import to_stamp
 from rmpc_ros.problem import load_problem
 from rmpc_ros.simulation import Plant
 
@@ -63,12 +64,12 @@ class Bench(Rig):
         assert self.transition("activate")
         self.plant = Plant(self.problem)
 
-    def send_state(self, x, stamp):
+    def send_state(self, x, stamp, command="command"):
         def matched():
             heard = self.state_publisher.get_subscription_count() > 1  # the rig is one
             return heard and all(
                 self.node.count_publishers(f"{self.namespace}/{topic}")
-                for topic in ("command", "rmpc_controller/status")
+                for topic in (command, "rmpc_controller/status")
             )
 
         self.wait(matched, "the controller's topics")
@@ -102,9 +103,9 @@ class Bench(Rig):
     def safe_commands(self):
         return [list(command.u) for command in self.commands if not from_stamp(command.state_stamp)]
 
-    def lifecycle_state(self):
+    def lifecycle_state(self, node="rmpc_controller"):
         request = GetState.Request()
-        return self.call(GetState, "rmpc_controller/get_state", request).current_state.label
+        return self.call(GetState, f"{node}/get_state", request).current_state.label
 
     def set(self, node="rmpc_controller", **values):
         parameters = [Parameter(name, value=v).to_parameter_msg() for name, v in values.items()]

@@ -45,6 +45,7 @@ def test_the_launch_file_activates_the_controller_with_its_arguments(bench):
         bench.wait(lambda: bench.states and bench.states[-1].x[1] > 0.05, "the plant to move")
         assert bench.lifecycle_state() == "active"
         assert bench.get("problem_file").endswith("mass_spring_published.yaml")
+        assert bench.get("grouping") == "single"
         assert "fixed_gain" in {status.source for status in bench.statuses}
         before, after = (state.x for state in bench.states[-2:])
         assert after[3] - before[3] == pytest.approx(0.1 * 10 * (before[0] - before[1]))

@@ -142,7 +142,7 @@ def test_without_a_state_nothing_is_sent_and_a_stale_one_gets_the_safe_input(ben
 def test_ticks_follow_simulated_time_and_a_jump_back_drops_the_plan(bench):
     from rosgraph_msgs.msg import Clock
 
-    clock = bench.node.create_publisher(Clock, "/clock", 1)
+    clock = bench.node.create_publisher(Clock, "clock", 1)
     bench.start_controller(use_sim_time=True, state_timeout="auto", safe_input=[0.25])
     bench.bring_up()
 
@@ -176,6 +176,7 @@ def test_quality_of_service_has_its_defaults_and_can_be_overridden(bench):
 
     status = f"{bench.namespace}/rmpc_controller/status"
     bench.start_controller(**{f"qos_overrides.{status}.publisher.reliability": "best_effort"})
+    assert bench.transition("configure")
 
     def reliability(look_up, topic):
         def found():

@@ -1,0 +1,10 @@
+/**/rmpc_controller:
+  ros__parameters:
+    problem_file: package://rmpc_ros/config/integrations/joint.yaml
+    state_sources:
+      - JointState joint_states shoulder.position
+      - JointState joint_states shoulder.velocity
+    command_type: Float64MultiArray
+    command_topic: effort_controller/commands
+    trajectory_topic: joint_trajectory
+    safe_input: [0.0]

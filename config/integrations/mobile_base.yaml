@@ -1,0 +1,29 @@
+# A differential-drive base that drives up to a wall at x = 2.1 m, and squares up with it.
+# Its wheels follow the commanded speeds with a lag that depends on the load.
+format: 1
+name: mobile_base
+sample_time: 0.1
+horizon: 6
+states: [distance, speed, heading, turn_rate]
+inputs: [speed_command, turn_command]
+parameters:
+  lag: [0.2, 0.3]
+  cosine: [0.95, 1] # of the heading, which stays within 0.3 rad
+model:
+  time: continuous
+  varying: [cosine]
+  A:
+    - [0, cosine, 0, 0]
+    - [0, -1/lag, 0, 0]
+    - [0, 0, 0, 1]
+    - [0, 0, 0, -1/lag]
+  B: [[0, 0], [1/lag, 0], [0, 0], [0, 1/lag]]
+estimation_error: [0.001, 0.002, 0.001, 0.002] # of the odometry
+constraints:
+  state: {min: [-1, -0.5, -0.3, -1], max: [2.1, 0.5, 0.3, 1]}
+  input: {min: [-0.6, -1], max: [0.6, 1]}
+cost:
+  Q: [10, 1, 10, 1]
+  R: [1, 1]
+terminal: invariant
+reference: [2, 0, 0, 0]

@@ -1,0 +1,89 @@
+"""The worked integrations: their shipped files against robots that use only standard messages."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from installed import ROOT
+from nodes.harness import WARN, from_stamp
+
+FILES = ROOT / "config" / "integrations"
+ROBOT = Path(__file__).with_name("robots") / "robot.py"
+
+
+def start(bench, name):
+    bench.start("controller", FILES / f"{name}.params.yaml", use_sim_time=True)
+    bench.bring_up()
+    bench.spawn([sys.executable, str(ROBOT), name, *bench.ros_arguments()])
+    bench.wait(lambda: any(status.certified for status in bench.statuses), "a certified tick")
+
+
+def assert_guarantee_applied(bench):
+    first = next(i for i, status in enumerate(bench.statuses) if status.certified)
+    assert [s.detail for s in bench.statuses[first:] if s.model_violation or not s.certified] == []
+    assert "Traceback" not in bench.output
+
+
+def test_a_joint_follows_a_trajectory_and_stops_short_of_its_limits(bench):
+    from sensor_msgs.msg import JointState
+    from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+
+    heard = bench.record(JointState, "joint_states")
+    publisher = bench.node.create_publisher(JointTrajectory, "joint_trajectory", 1)
+    start(bench, "joint")
+    bench.wait(publisher.get_subscription_count, "the controller")
+
+    def go(angle, seconds, joint="shoulder"):
+        point = JointTrajectoryPoint(positions=[angle], velocities=[0.0])
+        point.time_from_start.sec = seconds
+        publisher.publish(JointTrajectory(joint_names=[joint], points=[point]))
+
+    go(0.8, 3)
+    bench.wait(lambda: bench.statuses[-1].reference[0] == pytest.approx(0.8), "the move")
+    moving = [s for s in bench.statuses if 0.1 < s.reference[0] < 0.7]
+    assert max(s.reference[1] for s in moving) == pytest.approx(1.5 * 0.8 / 3, rel=0.01)
+    assert np.median([abs(s.x[0] - s.reference[0]) for s in moving]) < 0.1
+
+    go(-3.0, 1)  # too fast, and too far
+    bench.wait(lambda: bench.statuses[-1].x[0] < -1.0, "the joint to near its limit")
+    ticks = len(bench.statuses)
+    bench.wait(lambda: len(bench.statuses) > ticks + 40, "it to settle")
+    motion = np.array([(m.position[1], m.velocity[1]) for m in heard if "shoulder" in m.name])
+    assert (np.abs(motion) <= [1.2, 1.0]).all()
+    assert motion[:, 1].min() < -0.7
+    assert_guarantee_applied(bench)
+
+    go(0.0, 1, joint="wrist")
+    bench.diagnostic("reference", WARN, "nearest admissible")
+    bench.logged("names none of the joints shoulder")
+
+
+def test_a_mobile_base_drives_up_to_the_wall_and_is_stopped_on_deactivate(bench):
+    from geometry_msgs.msg import TwistStamped
+    from nav_msgs.msg import Odometry
+    from rclpy.qos import qos_profile_sensor_data
+
+    odometry, commands = [], bench.record(TwistStamped, "cmd_vel")
+    bench.node.create_subscription(
+        Odometry, "odom", lambda message: odometry.append(message), qos_profile_sensor_data
+    )
+    start(bench, "mobile_base")
+    bench.wait(lambda: np.allclose(bench.statuses[-1].x, [2, 0, 0, 0], atol=0.02), "the wall", 120)
+    assert bench.statuses[0].x[2] == pytest.approx(0.25)
+    assert max(message.pose.pose.position.x for message in odometry) <= 2.1
+    assert 0.4 < max(message.twist.twist.linear.x for message in odometry) <= 0.5
+    assert_guarantee_applied(bench)
+    assert not bench.set(use_sim_time=False).successful
+
+    assert bench.transition("deactivate")
+    bench.wait(lambda: commands[-1].twist == TwistStamped().twist, "the base to be stopped")
+    assert commands[-1].header.frame_id == "base_link"
+    assert from_stamp(commands[-1].header.stamp) < 10**15  # simulated time
+
+
+@pytest.mark.parametrize("name", ["joint", "mobile_base"])
+def test_the_docs_show_the_shipped_parameters(name):
+    page = (ROOT / "docs" / "integrations.md").read_text("utf-8")
+    assert (FILES / f"{name}.params.yaml").read_text("utf-8") in page
