@@ -24,6 +24,7 @@ setup(
     extras_require={
         "cluster": ["dask[distributed]"],
         "fast": ["numba"],
+        "replay": ["rosbags"],
         "reference": ["clarabel", "cvxpy"],
     },
     entry_points={"console_scripts": ["rmpc = rmpc_ros.cli:main"]},

@@ -14,9 +14,9 @@ from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from typing import NoReturn
 
-from rmpc_ros.cli import check, examples, init, plot, simulate, table, verify
+from rmpc_ros.cli import check, examples, init, plot, replay, simulate, table, verify
 
-_COMMANDS = (init, check, table, plot, simulate, verify, examples)
+_COMMANDS = (init, check, table, plot, simulate, verify, replay, examples)
 
 
 class _Parser(argparse.ArgumentParser):
