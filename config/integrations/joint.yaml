@@ -2,7 +2,7 @@
 format: 1
 name: joint
 sample_time: 0.05
-horizon: 8
+horizon: 3
 states: [angle, rate]
 inputs: [torque]
 parameters:

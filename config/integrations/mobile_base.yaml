@@ -3,7 +3,7 @@
 format: 1
 name: mobile_base
 sample_time: 0.1
-horizon: 6
+horizon: 3
 states: [distance, speed, heading, turn_rate]
 inputs: [speed_command, turn_command]
 parameters:
