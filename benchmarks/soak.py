@@ -55,7 +55,10 @@ class Sample:
 
 def withheld(*pids: int) -> float:
     """Seconds that these main threads have waited for a core, plus what a hypervisor has taken."""
-    queued = sum(int(Path(f"/proc/{pid}/schedstat").read_text().split()[1]) for pid in pids)
+    queued = 0
+    for pid in pids:
+        with suppress(OSError):  # the process has ended, or the kernel keeps no statistics
+            queued += int(Path(f"/proc/{pid}/schedstat").read_text().split()[1])
     return queued / 1e9 + psutil.cpu_times().steal
 
 
@@ -162,11 +165,11 @@ class Faults:
         self._sending(1, self._robot.publish, "state")
 
     def clock_jumps_forward(self) -> None:
-        self._robot.offset += 10**11
+        self._robot.offset += 10**11 + 1  # the odd nanosecond keeps every stamp unique
         self._sending(1, self._robot.publish, "state")
 
     def clock_jumps_back(self) -> None:
-        self._robot.offset -= 10**11
+        self._robot.offset -= 10**11 - 1
         self._sending(1, self._robot.publish, "state")
 
     def reference_is_set(self) -> None:
@@ -276,6 +279,7 @@ def main() -> int:
     parser.add_argument("--calm", type=positive, default=4, help="seconds between faults")
     options = parser.parse_args()
     period, injected, memory = 1 / options.rate, Counter(), []
+    cut_short = False
     isolate()
     with ros_process() as stopping, Rig(stopping) as rig:
         path = rig.retimed(example_path("mass_spring"), period)
@@ -299,7 +303,9 @@ def main() -> int:
                 gc.collect(0)
         except RigError as error:
             print(error, file=sys.stderr)
-            return 1
+            if not memory:
+                return 1
+            cut_short = True
         rows = tally(rig, robot, period)
     quarter = max(len(memory) // 4, 1)
     early, late = np.median(memory[:quarter]), np.median(memory[-quarter:])
@@ -309,7 +315,7 @@ def main() -> int:
     print_table((f"{time.monotonic() - start:.0f} s at {options.rate:g} Hz", "Result"), rows)
     print_table(("Fault", "Times"), dict(injected))
     failures = ("Missed: no excuse", "Limit violations after a certified, timely command")
-    return int(any(rows[name] for name in failures))
+    return int(cut_short or any(rows[name] for name in failures))
 
 
 if __name__ == "__main__":

@@ -27,7 +27,8 @@ def diagnostic(
 class Health:
     """The record of one activation."""
 
-    def __init__(self) -> None:
+    def __init__(self, sample_time: float) -> None:
+        self._sample_time = sample_time
         self._worst: dict[str, tuple[bytes, str]] = {}
         self._last: Status | None = None
         self._stale = False
@@ -88,6 +89,8 @@ class Health:
             self.note("control", WARN, f"beyond the soft limit {', '.join(status.soft_limits)}")
         if status.deadline_missed:
             self.note("solver", WARN, f"missed a deadline, and {status.source} answered")
+        if status.latency > self._sample_time:
+            self.note("latency", WARN, "a command left over a sample time after its state's stamp")
         if status.gap:
             self.note("state", WARN, "samples were lost, or the clock jumped")
         if status.model_violation:
@@ -102,17 +105,19 @@ class Health:
         ticks = self._rungs.total()
         control = {"ticks": ticks, **counts("uncertified", "beyond soft limits")}
         reference: dict[str, object] = {}
+        latencies: dict[str, object] = {}
         if self._last is not None:
             for rung in map(str, Source):
                 control[f"share {rung}"] = f"{self._rungs[rung] / ticks:.4f}"
             for rank, latency in zip((50, 99), np.percentile(self._latencies, (50, 99))):
-                control[f"latency p{rank}"] = f"{latency:.4f}"
+                latencies[f"p{rank}"] = f"{latency:.4f}"
             reference["reference"] = list(self._last.reference)
             reference["equilibrium"] = list(self._last.equilibrium)
         process = {"pid": supervisor.pid or 0, "processes lost": supervisor.failures}
         return {
             "state": counts("rejected", "gaps", "outages"),
             "control": control,
+            "latency": latencies,
             "solver": {**counts("deadline misses"), **process},
             "model": counts("violations"),
             "reference": reference,

@@ -41,7 +41,7 @@ class Loop:
     """What lasts from activate to deactivate."""
 
     def __init__(self, node: Node, topics: Topics, configuration: Configuration) -> None:
-        self.health = Health()
+        self.health = Health(configuration.problem.sample_time)
         self._log, self._clock = node.get_logger(), node.get_clock()
         self._topics = topics
         self._configuration = configuration

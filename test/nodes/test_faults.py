@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from installed import ROOT
-from nodes.harness import OK, SLOW, State, from_stamp, is_gone
+from nodes.harness import OK, SLOW, WARN, State, from_stamp, is_gone
 
 
 def test_a_burst_gets_at_most_one_command_a_sample_and_ends_on_the_newest(active):
@@ -23,6 +23,12 @@ def test_a_burst_gets_at_most_one_command_a_sample_and_ends_on_the_newest(active
     assert stamps == sorted(set(stamps))
     for before, status in zip(stamps, active.statuses[ticks:]):
         assert status.gap == (from_stamp(status.state_stamp) - before > SLOW * 1e9)
+
+
+def test_a_late_state_is_answered_and_its_age_is_reported(active):
+    age = (active.now() - active.stamp) / 1e9 - SLOW
+    assert active.tick().latency >= age > SLOW
+    assert float(active.diagnostic("latency", WARN, "over a sample time")["p99"]) >= age
 
 
 def test_a_publisher_that_restarts_is_heard_again(active):

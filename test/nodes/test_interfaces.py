@@ -5,7 +5,7 @@ import re
 import pytest
 
 from installed import ROOT
-from nodes.harness import ERROR, SLOW, WARN, Command, State, Status, from_stamp, to_stamp
+from nodes.harness import ERROR, OK, SLOW, WARN, Command, State, Status, from_stamp, to_stamp
 from rmpc_ros.examples import example_path
 
 
@@ -117,6 +117,8 @@ def test_the_simulator_rehearses_an_integration_on_its_own_clock(bench):
     stamps = [from_stamp(status.state_stamp) for status in bench.statuses]
     assert stamps == list(range(stamps[0], stamps[-1] + 1, 100 * 10**9))
     assert not any(status.model_violation or status.gap for status in bench.statuses)
+
+    bench.diagnostic("latency", OK)
 
     bench.wait(lambda: markers, "markers")
     dot = next(m for m in markers[-1].markers if (m.ns, m.id) == ("value", 1))

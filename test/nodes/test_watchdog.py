@@ -1,10 +1,27 @@
 """A command goes out on every tick, whatever happens to the solver process."""
 
+import os
+
 import psutil
 
 from nodes.harness import OK, SLOW, WARN, is_gone
 
 FALLBACKS = {"previous_plan", "table", "terminal"}
+
+# A panic in Clarabel's Rust arrives as a BaseException that is no Exception.
+PANICS_ON_THE_SECOND_TICK = """
+from rmpc_ros.control.planner import Planner
+
+class PanicException(BaseException):
+    pass
+
+def answers(self, request, *rest, answers=Planner.answers):
+    if request.number == 2:
+        raise PanicException("injected")
+    return answers(self, request, *rest)
+
+Planner.answers = answers
+"""
 
 
 def stop_solver(bench):
@@ -66,3 +83,15 @@ def test_a_solver_killed_in_mid_tick_is_replaced_and_the_tick_is_answered(active
     *waiting, _ = active.tick_until("ce_rmpc")
     assert all(status.certified and status.source in FALLBACKS for status in waiting)
     assert len(active.solvers()) == 1
+
+
+def test_a_panic_in_the_solver_is_contained_and_the_next_rung_answers(bench, monkeypatch):
+    (bench.folder / "sitecustomize.py").write_text(PANICS_ON_THE_SECOND_TICK)
+    monkeypatch.setenv("PYTHONPATH", str(bench.folder), prepend=os.pathsep)
+    bench.start_controller()
+    bench.bring_up()
+    solvers = bench.solvers()
+    statuses = [bench.tick() for _ in range(3)]
+    assert [status.source for status in statuses] == ["ce_rmpc", "previous_plan", "ce_rmpc"]
+    assert "PanicException: injected" in statuses[1].detail
+    assert bench.solvers() == solvers
