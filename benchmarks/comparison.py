@@ -15,7 +15,7 @@ from benchmarks.loops import Law, Trace, example, ours, run
 from rmpc_ros import Problem, ProblemError, problem_from_dict
 from rmpc_ros.examples import example_path
 
-BUDGET = 45.0  # seconds of computing for each run; a slower controller's run is cut short
+BUDGET = 30.0  # seconds of computing for each run; a slower controller's run is cut short
 
 
 def _guaranteed(problem: Problem) -> Law:

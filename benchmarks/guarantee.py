@@ -18,6 +18,7 @@ EPISODES = {
     "double_integrator": 56,
     "servo": 14,
     "cart_pole": 14,
+    "lift": 14,
 }
 
 

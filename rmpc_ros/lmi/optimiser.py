@@ -17,6 +17,7 @@ from rmpc_ros.sdp import Solver, Status
 # Under `adaptive`, a row gets an LMI if its bound leaves less scaled slack than this. A gain that
 # is free to move needs the earlier warning.
 _NEAR, _NEAR_AT_FIXED_GAIN = 0.1, 0.02
+_STILL_NEAR = 0.3  # and keeps it up to this, or the gain would overstep it again
 ENOUGH = 0.98  # minimising β stops here, which leaves the cost some room
 
 
@@ -47,14 +48,15 @@ class Optimiser:
 
     def forget(self) -> None:
         """Carry nothing over into the next step."""
-        self._overstepped, self._unfinished = set(), set()
+        self.working, self._overstepped, self._unfinished = set(), set(), set()
 
     def restart(self, slack: Array, until: float | None, gain_fixed: bool) -> None:
         """Begin a new step with the rows that are tight, or that the last step ran into.
 
         A step that ran out of time hands on all its rows, or each would repeat the same work.
         """
-        self.working = self._overstepped | self._unfinished
+        kept = set() if gain_fixed else {row for row in self.working if slack[row] < _STILL_NEAR}
+        self.working = kept | self._overstepped | self._unfinished
         self._overstepped, self._unfinished, self.until = set(), set(), until
         self._watch(slack, _NEAR_AT_FIXED_GAIN if gain_fixed else _NEAR)
 
@@ -101,11 +103,13 @@ class Optimiser:
         """Return the least widening of the limits that `gain` needs, down to `target`."""
         return self.at_fixed_gain(replace(origin, gain=gain, objective=None), target)
 
-    def improve(self, origin: Plan, form: Form | None = None) -> Checked | None:
+    def improve(
+        self, origin: Plan, form: Form | None = None, shares: tuple[float, ...] = (0.7, 0.35, 0.1)
+    ) -> Checked | None:
         """Theorems 2 and 5: optimise the gain too, linearised about a checked plan.
 
-        If the result oversteps a row that has no LMI, go part of the way. If that is too little,
-        give the row an LMI and begin again.
+        If the result oversteps a row that has no LMI, go one of `shares` of the way. If none is
+        short enough, give the row an LMI and begin again.
         """
         plan = self.solve(origin, list(origin.values), form or self.form)
         if plan is None:
@@ -114,20 +118,20 @@ class Optimiser:
         if whole.covered:
             return Checked(plan, whole.slack)
         self._overstepped.update(np.flatnonzero(whole.open_rows & self._candidates).tolist())
-        for share in (0.8, 0.5):
+        for share in shares:
             partial = blend(origin, plan, share)
             verdict = self.formulation.check(partial)
             if verdict.covered:
                 return Checked(partial, verdict.slack)
         wider = self.at_fixed_gain(origin) if self._watch(whole.slack) else None
-        return wider and self.improve(wider.plan, form)
+        return wider and self.improve(wider.plan, form, shares)
 
     def refine(
         self, best: Checked, rounds: int, tolerance: float, form: Form | None = None
     ) -> Checked:
         """Step 4 of Algorithm 1: `improve` until the cost falls by less than `tolerance`."""
         for _ in range(rounds):
-            better = self.improve(best.plan, form)
+            better = self.improve(best.plan, form, shares=(0.8,))
             if better is None:
                 break
             before, best = best.plan.cost_bound or 0.0, better

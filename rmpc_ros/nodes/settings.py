@@ -14,9 +14,8 @@ from rmpc_ros.problem import Problem, with_weights
 _DEADLINE = 0.9  # sample times
 _STATE_SKEW = 0.6
 _STATE_TIMEOUT = 3.0
-_DELIVERY = (
-    0.0025  # seconds, for the state to arrive, the ladder to decide and the command to leave
-)
+# Seconds for the state to arrive, the ladder to decide and the command to leave.
+_DELIVERY = 0.0025
 
 
 @dataclass(frozen=True, eq=False)

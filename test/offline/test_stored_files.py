@@ -1,0 +1,26 @@
+"""What users have stored keeps working. The files under data/ are never rebuilt."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from oracles import assert_certificate_is_true
+from rmpc_ros import Controller, load_problem, load_table
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.mark.parametrize("name", ["format_1/unstable", "format_1/mass_spring"])
+def test_every_certified_cell_of_a_stored_table_still_answers(name):
+    problem = load_problem(DATA / f"{name}.yaml")
+    table = load_table(DATA / f"{name}.table.npz", problem)
+    controller = Controller(problem, table)
+    certified = [cell for cell in table.cells if cell.certified]
+    assert certified
+    for cell in certified:
+        x = np.linalg.solve(table.axes, 0.9 * cell.lower + 0.1 * cell.upper)
+        controller.reset()
+        step = controller.step(x, deadline=0)
+        assert step.source == "table"
+        assert_certificate_is_true(problem, x, step)
