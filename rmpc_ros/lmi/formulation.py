@@ -24,6 +24,7 @@ from rmpc_ros.sdp import LMI, Program, Solution, Solver, Status, TermList, Terms
 ON_THE_LIMIT = 1e-9
 _ROUNDING = 1e-12
 _PREPARED_ENTRIES = 5e6
+_ANCHOR_COST = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,14 @@ class Verdict:
     def covered(self) -> bool:
         """Whether every controllable row holds for every Δ."""
         return self.proved and not self.open_rows.any()
+
+
+def _anchor(inputs: int) -> LMI:
+    """A slight cost on ‖v − guess‖². β ignores most inputs, which would stray into other rows."""
+    terms = TermList()
+    terms.add(terms.new_own(1, _ANCHOR_COST), 0, 0, 0.5)
+    terms.add(np.arange(inputs), 0, 1 + np.arange(inputs))
+    return LMI(np.diag(np.r_[0.0, np.ones(inputs)]), np.zeros((0, 1 + inputs)), terms.finish())
 
 
 class Formulation:
@@ -55,6 +64,7 @@ class Formulation:
         self._instances: dict[Key, Instance] = {}
         self._layouts: dict[tuple[Form, int, bool], Layout] = {}
         self._plain_terms: dict[tuple[bool, bool], Terms] = {}
+        self._anchor = _anchor(stacked.v.stop)
         self.always: list[Key] = []
         if stacked.terminal is not None:
             self.always = ["terminal", "floor"] if stacked.terminal.floor.any() else ["terminal"]
@@ -138,6 +148,8 @@ class Formulation:
             for key in keys
         ]
         lmis.append(self._plain_lmi(point, relaxed, "group" in keys))
+        if relaxed and not start.freedom:
+            lmis.append(self._anchor)
         objective = np.zeros(layout.count)
         objective[s.t if relaxed else layout.gamma] = 1.0
         target = beta_target - 1 if relaxed else -np.inf

@@ -18,6 +18,7 @@ from rmpc_ros.sdp import Solver, Status
 # is free to move needs the earlier warning.
 _NEAR, _NEAR_AT_FIXED_GAIN = 0.1, 0.02
 _STILL_NEAR = 0.3  # and keeps it up to this, or the gain would overstep it again
+_MOST_NEW = 12  # rows added at once: holding the worst usually brings the others in too
 ENOUGH = 0.98  # minimising β stops here, which leaves the cost some room
 
 
@@ -55,7 +56,8 @@ class Optimiser:
 
         A step that ran out of time hands on all its rows, or each would repeat the same work.
         """
-        kept = set() if gain_fixed else {row for row in self.working if slack[row] < _STILL_NEAR}
+        still = _NEAR_AT_FIXED_GAIN if gain_fixed else _STILL_NEAR
+        kept = {row for row in self.working if slack[row] < still}
         self.working = kept | self._overstepped | self._unfinished
         self._overstepped, self._unfinished, self.until = set(), set(), until
         self._watch(slack, _NEAR_AT_FIXED_GAIN if gain_fixed else _NEAR)
@@ -68,10 +70,12 @@ class Optimiser:
         return sorted(self.working)
 
     def _watch(self, slack: Array, near: float = _NEAR) -> bool:
-        """Add the tight rows to `working`, and return whether any was new."""
+        """Add the tightest rows to `working`, and return whether any was new."""
         before = len(self.working)
         if self._grouping == "adaptive":
-            self.working.update(np.flatnonzero(self._candidates & (slack < near)).tolist())
+            tight = np.flatnonzero(self._candidates & (slack < near))
+            new = [row for row in tight[slack[tight].argsort()].tolist() if row not in self.working]
+            self.working.update(new[:_MOST_NEW])
         return len(self.working) > before
 
     def solve(
