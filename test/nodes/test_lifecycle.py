@@ -148,6 +148,8 @@ def test_a_signal_cuts_a_configure_short(bench):
     client.call_async(ChangeState.Request(transition=Transition(label="configure")))
     bench.wait(bench.solvers, "the solver process")
     (solver,) = bench.solvers()
+    # Until it has called exec, the child is still the node, and stopping it would stop both.
+    bench.wait(lambda: "-c" in solver.cmdline(), "the solver's own program")
     solver.suspend()
     bench.controller.terminate()
     assert bench.controller.wait(20) == 0
