@@ -147,7 +147,7 @@ CONTROLLER = (
     Spec(
         "deadline", AUTO, _seconds(0, 3600),
         "How long a tick waits for the solver; less than the sample time. 0 solves nothing. "
-        "auto: 0.9 sample times, less above 40 Hz.",
+        "auto: 0.9 sample times, less above 25 Hz.",
         live=True,
     ),
     Spec(

@@ -15,7 +15,8 @@ _DEADLINE = 0.9  # sample times
 _STATE_SKEW = 0.6
 _STATE_TIMEOUT = 3.0
 # Seconds for the state to arrive, the ladder to decide and the command to leave.
-_DELIVERY = 0.0025
+# A missed solve only costs a rung, while a late command breaks the model, so this errs long.
+_DELIVERY = 0.004
 
 
 @dataclass(frozen=True, eq=False)
