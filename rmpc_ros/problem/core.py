@@ -21,6 +21,7 @@ from rmpc_ros.problem.features import (
     resting_input,
     tightened,
 )
+from rmpc_ros.problem.folding import added_disturbances, with_folded_disturbances
 from rmpc_ros.problem.model import Features, Limits, Problem, Signal
 
 
@@ -31,11 +32,13 @@ def core_of(problem: Problem) -> Problem:
     core = centred(problem)
     features = features_of(core)
     core = _on_estimate(core, features.error)
+    if problem.folding is not None:  # the error's disturbances can take up more of the enclosure's
+        core = with_folded_disturbances(core, added_disturbances(problem))
     if features.memory:
         core = _with_memory(core, features)
     if features.soft:
         core = _with_virtual_inputs(core, features)
-    return replace(core, features=None, truth=None, table=None)
+    return replace(core, features=None, truth=None, table=None, folding=None)
 
 
 def _wider(M: Array, columns: int) -> Array:

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from rmpc_ros.problem.factorisation import exact_product, invariant_rows, produc
 from rmpc_ros.problem.model import Model
 from rmpc_ros.problem.plant_section import StatedPlant
 from rmpc_ros.problem.remainder import cover, power_of_two, round_up
+from rmpc_ros.problem.structure import only_the_mean_counts, uncertain_entries
 from rmpc_ros.problem.values import AffineMatrix
 
 _ROUNDING = 1e-13  # of the terms of Φ, added to the error of its polynomial
@@ -38,15 +40,32 @@ class Remainder:
     bound: Array  # (N, columns of Bw)
 
 
+class _Blocks(NamedTuple):
+    """Σ δᵢ slopes[i] + Bp Δ C, which acts on (x, u)."""
+
+    slopes: Array
+    Bp: Array
+    C: Array
+
+
+class Enclosure(NamedTuple):
+    """A discrete plant that is affine in δ, and a remainder. Together they hold the true one."""
+
+    plant: StatedPlant
+    remainder: Remainder
+
+
 def enclose(
     plant: StatedPlant, sample_time: float, sway: Mapping[str, float], inputs: Array
-) -> tuple[StatedPlant, Remainder]:
-    """A discrete plant that is affine in δ, and a remainder. Together they hold the true one.
+) -> tuple[Enclosure, Enclosure]:
+    """The enclosure, and an untrimmed one that also covers what the structure shows to be zero.
+
+    The untrimmed one is what earlier tables were built for: see `folding.unfolded`.
 
     `sway` is half the width over which each δ may move within a sample. `inputs` are typical
     sizes, which affect how tight the result is and not whether it is sound.
     """
-    (n, m), horizon = plant.model.B.shape, len(plant.model.bound)
+    n, m = plant.model.B.shape
     stated = plant.stacked()
     names, width = list(stated.slopes), stated.nominal.shape[1]
     M = np.zeros((1 + len(names), width, width))
@@ -60,13 +79,16 @@ def enclose(
 
     nominal, slopes = Phi.coefficients[0, :n], Phi.coefficients[1 : len(M), :n, : n + m]
     model = replace(plant.model, A=nominal[:, :n], B=nominal[:, n : n + m], Bw=nominal[:, n + m :])
-    Bp, C = np.zeros((n, 0)), np.zeros((0, n + m))
+
+    # The uncertain effect of x and u.
+    trimmed = untrimmed = _Blocks(slopes, np.zeros((n, 0)), np.zeros((0, n + m)))
     if plant.continuous and names:
-        square = flow[: n + m, : n + m]
-        seen, columns = invariant_rows(np.vstack(list(M[1:, :n, : n + m])), square)
-        driven, rows = _driven(M[1:, :n, : n + m], flow)
+        square = M[:, : n + m, : n + m]
+        seen, columns = invariant_rows(np.vstack(list(square[1:, :n])), square[0])
+        driven, rows = _driven(square[1:, :n], flow)
         # If no δ drives what a δ sees, and each is held, then Φ is affine as it stands.
-        if driven.size and (swaying.any() or exact_product(seen[:, :n], driven).any()):
+        curved = exact_product(seen[:, :n], driven).any()
+        if driven.size and (curved or swaying.any()):
             spread = typical_motion(model, inputs)
             out, into = _sizes(spread[rows]), _sizes(seen @ spread)
             parts = Phi.coefficients[1:, rows][:, :, columns] * into / out[:, None]
@@ -74,22 +96,33 @@ def enclose(
             S, L, R = cover(Phi.powers[1:], parts, error)
             driven, seen = driven * out, seen / into[:, None]
             slopes = np.array([exact_product(exact_product(driven, part), seen) for part in S])
-            Bp, C = product(driven, L), product(R, seen)
+            untrimmed = _Blocks(slopes, product(driven, L), product(R, seen))
+            if curved or not only_the_mean_counts(square[0], square[1:][swaying > 0]):
+                trimmed = untrimmed
 
     # q cannot depend on w, so the uncertain part of w's effect is a disturbance of its own.
-    Bw, bound = np.zeros((n, 0)), np.zeros((horizon, 0))
+    # Along each direction, it is at most the gains times |w|.
+    directions = np.zeros((n, 0))
+    gains = untrimmed_gains = np.zeros((0, width - n - m))
     if names and model.bound.size:
-        Bw, rows = _driven(M[1:, :n] if plant.continuous else M[1:, :n, n + m :], flow)
+        directions, rows = _driven(M[1:, :n] if plant.continuous else M[1:, :n, n + m :], flow)
         gains = (np.abs(Phi.coefficients[1:]).sum(axis=0) + Phi.error)[rows, n + m :]
-        bound = product(model.bound, np.vectorize(round_up, otypes=[float])(gains).T)
-        Bw, bound = Bw[:, bound.any(axis=0)], bound[:, bound.any(axis=0)]
+        gains = untrimmed_gains = np.vectorize(round_up, otypes=[float])(gains)
+        if plant.continuous:
+            gains = np.where(uncertain_entries(M[0], M[1:])[rows, n + m :], gains, 0.0)
 
-    def affine(part: slice) -> AffineMatrix:
-        return AffineMatrix(nominal[:, part], {k: S[:, part] for k, S in zip(names, slopes)})
+    def assembled(blocks: _Blocks, gains: Array) -> Enclosure:
+        A, B = (
+            AffineMatrix(nominal[:, part], {k: S[:, part] for k, S in zip(names, blocks.slopes)})
+            for part in (slice(n), slice(n, n + m))
+        )
+        sampled = replace(plant, model=model, A=A, B=B, Bw=AffineMatrix(model.Bw), continuous=False)
+        bound = product(model.bound, gains.T)
+        used = bound.any(axis=0)
+        remainder = Remainder(blocks.Bp, blocks.C, directions[:, used], bound[:, used])
+        return Enclosure(sampled, remainder)
 
-    A, B = affine(slice(n)), affine(slice(n, n + m))
-    discrete = replace(plant, model=model, A=A, B=B, Bw=AffineMatrix(model.Bw), continuous=False)
-    return discrete, Remainder(Bp, C, Bw, bound)
+    return assembled(trimmed, gains), assembled(untrimmed, untrimmed_gains)
 
 
 def input_sizes(low: Array, high: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from rmpc_ros.arrays import Array
 
 _ROUNDING = 1e-12
+_NEARLY = 0.61  # of the largest pivot; no round ratio lies on this boundary
 
 
 def rank_factors(M: Array) -> tuple[Array, Array]:
@@ -43,6 +44,28 @@ def exact_product(A: Array, B: Array) -> Array:
     """A @ B, with zero for each entry that has cancelled to the rounding of its terms."""
     total = product(A, B)
     return np.where(np.abs(total) > _ROUNDING * product(np.abs(A), np.abs(B)), total, 0.0)
+
+
+def combination(columns: Array, target: Array) -> Array:
+    """c with columns @ c = target, if there is one. The caller checks the residual.
+
+    Gauss-Jordan elimination that prefers large columns, and of nearly equal ones the first.
+    """
+    rest = np.column_stack([columns, target])
+    magnitude, free, pivots = np.abs(rest), np.ones(len(rest), dtype=bool), []
+    while (sizes := np.abs(rest[:, :-1]) * free[:, None]).any():
+        j, i = np.argwhere(_NEARLY * sizes.max() < sizes.T)[0]
+        change = np.outer(rest[:, j], rest[i] / rest[i, j])
+        change[i] = 0.0
+        magnitude += np.abs(change)
+        rest = rest - change
+        rest[(np.abs(rest) <= _ROUNDING * magnitude) & change.astype(bool)] = 0.0
+        free[i] = False
+        pivots.append((i, j))
+    c = np.zeros(columns.shape[1])
+    for i, j in pivots:
+        c[j] = rest[i, -1] / rest[i, j]
+    return c
 
 
 def invariant_rows(rows: Array, M: Array) -> tuple[Array, list[int]]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
+from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.cost_section import read_cost
 from rmpc_ros.problem.document import read_document
 from rmpc_ros.problem.dynamics import read_dynamics
@@ -19,10 +20,16 @@ from rmpc_ros.problem.enclosure import enclose, input_sizes
 from rmpc_ros.problem.entry import Entry, entry_from_python
 from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features_section import KEYS, read_operating_point, with_features
+from rmpc_ros.problem.folding import (
+    added_disturbances,
+    channels,
+    same_channels,
+    with_folded_disturbances,
+)
 from rmpc_ros.problem.lifting import lift
 from rmpc_ros.problem.limits_section import LimitReader, Row
 from rmpc_ros.problem.links import resolve_links
-from rmpc_ros.problem.model import Model, Problem, Scenario
+from rmpc_ros.problem.model import Channels, Folding, Model, Problem, Scenario
 from rmpc_ros.problem.plant_section import StatedPlant, read_plant
 from rmpc_ros.problem.systems import expand_system
 from rmpc_ros.problem.table_section import read_table
@@ -86,9 +93,10 @@ def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
             )
     point = read_operating_point(fields.get("operating_point"), reader, rows, *plant.model.B.shape)
     sizes = input_sizes(input_min - point[1], input_max - point[1])
-    discrete, remainder = enclose(plant, sample_time, sway, sizes)
+    enclosure, untrimmed = enclose(plant, sample_time, sway, sizes)
     terms = dict.fromkeys([*reader.parameters, *sorted(reader.terms)])
-    model, limits, final_limits, cost = lift(discrete, remainder, rows, cost, terms)
+    before_folding = channels(*lift(*untrimmed, rows, cost, terms)[:3])
+    model, limits, final_limits, cost = lift(*enclosure, rows, cost, terms)
 
     simulation = fields["simulation"].fields(optional=_SIMULATION) if "simulation" in fields else {}
     truth = _truth(plant, rows, reader, sample_time)
@@ -123,7 +131,19 @@ def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
         truth=None if exact else truth,
         matrix_files=matrix_files,
     )
-    return with_features(problem, fields, reader, point)
+    return _folded(with_features(problem, fields, reader, point), before_folding)
+
+
+def _folded(problem: Problem, before: Channels) -> Problem:
+    """Fold the negligible disturbances, and record how to undo that if it changes anything."""
+    plain = with_folded_disturbances(problem, added_disturbances(problem))
+    after = channels(plain.model, plain.limits, plain.final_limits)
+    recorded = replace(plain, folding=Folding(before, after))
+    if not same_channels(before, after):
+        return recorded
+    if added_disturbances(plain) and core_of(recorded).model.Bw.size < core_of(plain).model.Bw.size:
+        return recorded
+    return plain
 
 
 def _truth(plant: StatedPlant, rows: Sequence[Row], reader: Reader, sample_time: float) -> Truth:

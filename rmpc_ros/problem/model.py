@@ -179,6 +179,23 @@ class Features(OwnsArrays):
 
 
 @dataclass(frozen=True, eq=False)
+class Channels(OwnsArrays):
+    """A model, and how its p enters the limits."""
+
+    model: Model
+    Dp: Array  # of `Problem.limits`
+    final_Dp: Array  # of `Problem.final_limits`
+
+
+@dataclass(frozen=True, eq=False)
+class Folding:
+    """What folding the enclosure's negligible terms changed. `folding.unfolded` undoes it."""
+
+    before: Channels
+    after: Channels
+
+
+@dataclass(frozen=True, eq=False)
 class Problem(OwnsArrays):
     """A whole control problem."""
 
@@ -204,3 +221,4 @@ class Problem(OwnsArrays):
     features: Features | None = None
     hidden_states: int = 0  # in a core problem, the last states are past inputs
     virtual_inputs: int = 0  # and the last inputs relax soft limits
+    folding: Folding | None = None  # None if nothing is folded, here or in the core problem

@@ -60,10 +60,10 @@ def power_of_two(value: float) -> float:
     return math.ldexp(1.0, math.frexp(value * 0.70711)[1]) if value > 0 else 1.0
 
 
-def round_up(value: float) -> float:
-    """Up to 10 bits, with room for the rounding of the bound's own arithmetic."""
+def round_up(value: float, bits: int = 10) -> float:
+    """Up to so many bits, with room for the rounding of the bound's own arithmetic."""
     mantissa, exponent = math.frexp(value * (1 + 1e-6))
-    return math.ldexp(math.ceil(1024 * mantissa), exponent - 10)
+    return math.ldexp(math.ceil(2**bits * mantissa), exponent - bits)
 
 
 def _norms(matrices: Array) -> Array:

@@ -176,9 +176,10 @@ def test_a_held_disturbance_is_covered_whatever_the_parameters(time):
         effect = np.array([0, 1 / m])
         if time == "continuous":
             effect = sampled([[0, 1], [-4 / m, 0]], [[0], [1 / m]], 0.1)[:, 2]
-        extra = np.linalg.lstsq(model.Bw[:, 1:], effect - model.Bw[:, 0], rcond=None)[0]
-        assert_allclose(model.Bw @ np.r_[1, extra], effect, atol=1e-12)
-        assert (np.abs(extra) * model.bound[:, :1] <= model.bound[:, 1:]).all()
+        # In the plane, it is enough to compare the extents along and across each column.
+        sides = np.vstack([model.Bw.T, model.Bw.T @ [[0, 1], [-1, 0]]])
+        needed = np.outer(disturbance["bound"], np.abs(sides @ effect))
+        assert (needed <= model.bound @ np.abs(sides @ model.Bw).T).all()
 
 
 def test_the_enclosure_ignores_weights_reference_and_the_last_bits_of_lapack(tmp_path, monkeypatch):
