@@ -7,9 +7,9 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from benchmarks.loops import Law
+from benchmarks.nominal import nominal as nominal
 from rmpc_ros import Problem
 from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.cost import root
@@ -73,39 +73,6 @@ def infinite_horizon(problem: Problem, per_vertex: bool) -> Law:
         return gain @ (x - r), solved
 
     law(problem.simulation.initial_state)  # cvxpy compiles the program here, outside the timing
-    return law
-
-
-def nominal(problem: Problem) -> Law:
-    """MPC on the mid-range plant, as a condensed QP on OSQP. Unsolved, it gives zero."""
-    import osqp
-
-    model, limits, cost, N = problem.model, problem.limits, problem.cost, problem.horizon
-    n, m = model.B.shape
-    picks = np.eye(n + N * m)
-    x, u = [picks[:n]], picks[n:].reshape(N, m, -1)
-    for k in range(N):
-        x.append(model.A @ x[k] + model.B @ u[k])
-    weights = [cost.Q] * N + [cost.P]
-    H = sum(s.T @ W @ s for s, W in zip([*x, *u], weights + [cost.R] * N))
-    pull = sum(s.T @ W @ problem.reference for s, W in zip(x, weights))[n:]
-    rows = np.vstack(
-        [*(limits.C @ x[k] + limits.Du @ u[k] for k in range(N)), problem.final_limits.C @ x[N]]
-    )
-    moved = rows[:, n:].any(axis=1)
-    lower = np.r_[limits.lower.ravel(), problem.final_limits.lower[0]][moved]
-    upper = np.r_[limits.upper.ravel(), problem.final_limits.upper[0]][moved]
-    rows, solver = rows[moved], osqp.OSQP()
-    P, A = sparse.csc_matrix(np.triu(H[n:, n:])), sparse.csc_matrix(rows[:, n:])
-    solver.setup(P, -pull, A, lower, upper, verbose=False, eps_abs=1e-7, eps_rel=1e-7)
-
-    def law(state: Array) -> tuple[Array, bool]:
-        free = rows[:, :n] @ state
-        solver.update(q=H[n:, :n] @ state - pull, l=lower - free, u=upper - free)
-        result = solver.solve(raise_error=False)
-        solved = result.info.status.startswith("solved")
-        return (result.x[:m] if solved else np.zeros(m)), solved
-
     return law
 
 
