@@ -20,7 +20,16 @@ setup(
     ],
     package_dir={"rmpc_ros.config": "config"},
     package_data={"rmpc_ros.config": ["*.yaml", "*.npz"]},
-    install_requires=["joblib", "matplotlib", "numpy", "pyyaml", "scipy", "threadpoolctl", "tqdm"],
+    install_requires=[
+        "daqp>=0.11",
+        "joblib",
+        "matplotlib",
+        "numpy",
+        "pyyaml",
+        "scipy",
+        "threadpoolctl",
+        "tqdm",
+    ],
     extras_require={
         "cluster": ["dask[distributed]"],
         "fast": ["numba"],

@@ -6,20 +6,24 @@ import argparse
 
 import numpy as np
 
+from rmpc_ros.arrays import Array
 from rmpc_ros.cli import options, report
 from rmpc_ros.cli.description import describe
 from rmpc_ros.cli.paths import find_problem
 from rmpc_ros.cli.report import show
 from rmpc_ros.control import Controller
-from rmpc_ros.offline import TerminalSet
+from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem import Problem, ProblemError, load_problem
 from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.simulation import Plant
 from rmpc_ros.simulation.loop import run_loop
+from rmpc_ros.terminal.family import Terminal
+from rmpc_ros.terminal.tail import Tail
 
 SUMMARY = "explain a problem, and test its terminal set, start state and solve time"
 _TIMED_STEPS = 20
+_OCTAVES = 40.0  # about a state's typical size, within which the terminal set's edge is sought
 _NO_GUARANTEE = {
     "none": "none: the limits are certified over the horizon only",
     "polytope": "a stated polytope: the limits are certified over the horizon only",
@@ -45,23 +49,42 @@ def run(arguments: argparse.Namespace) -> int:
             raise
         show("terminal", f"FAILED: {error.cause}")
         return 1
+    show("grouping", f"{controller.grouping}: {controller.grouping_reason}")
     found = "an invariant set was found: after one certified step, the limits hold for all time"
     show("terminal", _NO_GUARANTEE.get(problem.terminal, found))
     if controller.terminal is not None:
+        show("", "it is a tail" if isinstance(controller.terminal, Tail) else "it is an ellipsoid")
         _describe_terminal(controller.terminal, problem)
     return 0 if _try_start(problem, controller) else 1
 
 
-def _describe_terminal(terminal: TerminalSet, problem: Problem) -> None:
-    """The largest set about the equilibrium that suits the start, which a plan must end in."""
-    theta, n = terminal.nearest(core_of(problem).simulation.initial_state), len(problem.states)
-    centre = terminal.Ex[:n] @ theta + features_of(problem).state
-    with np.errstate(divide="ignore"):
-        radii = terminal.rows @ np.r_[1.0, theta] / terminal.reach
-    if 0 < radii.min(initial=np.inf) < np.inf:
-        half = radii.min() * np.linalg.norm(np.linalg.inv(terminal.L), axis=1)
-        show("", f"about {report.vector(centre)} it spans +-{report.vector(half[:n])}")
-        show("", f"and is bounded by {terminal.names[radii.argmin()]}")
+def _describe_terminal(terminal: Terminal, problem: Problem) -> None:
+    """The set about the equilibrium that suits the start, which a plan must end in."""
+    core, n = core_of(problem), len(problem.states)
+    theta = terminal.nearest(core.simulation.initial_state)
+    centre = terminal.Ex @ theta
+    if not (terminal.slack(centre, theta) > 0).all():
+        return
+    spans = [_span(terminal, theta, axis) for axis in np.diag(scales_of(core).x)[:n]]
+    half = np.array([share for share, _ in spans]) * scales_of(core).x[:n]
+    about = report.vector(centre[:n] + features_of(problem).state)
+    show("", f"about {about} it spans +-{report.vector(half)}, along one state at a time")
+    if np.isfinite(half).any():
+        show("", f"and is bounded by {min(spans)[1]}")
+
+
+def _span(terminal: Terminal, theta: Array, axis: Array) -> tuple[float, str]:
+    """How many times `axis` the set reaches both ways from its centre, and the limit there."""
+    inside, outside, limit = -_OCTAVES, _OCTAVES, ""
+    for _ in range(30):
+        middle = (inside + outside) / 2
+        ends = (terminal.Ex @ theta + sign * 2**middle * axis for sign in (1, -1))
+        slack = np.minimum(*(terminal.slack(x, theta) for x in ends))
+        if (slack >= 0).all():
+            inside = middle
+        else:
+            outside, limit = middle, terminal.conditions.names[slack.argmin()]
+    return (2**inside if limit else np.inf), limit
 
 
 def _try_start(problem: Problem, controller: Controller) -> bool:
@@ -90,7 +113,8 @@ def _time_steps(problem: Problem, controller: Controller) -> None:
     times = run_loop(controller, Plant(problem), 1 + _TIMED_STEPS).solve_times
     first, later = times[0], times[1:] if len(times) > 1 else times
     show("solve time", report.timing(later, problem.sample_time))
-    show("", f"the first step, which also searches for a gain, took {1e3 * first:.1f} ms")
+    show("", f"the first step, which has no earlier one to start from, took {1e3 * first:.1f} ms")
     if late := int((later > problem.sample_time).sum()):
         show("", f"TOO SLOW in {late} of {len(later)} steps, where a lower rung would answer;")
-        show("", "try a shorter horizon, fewer uncertain terms or the method fixed_gain")
+        quicker = "the method fixed_gain" if controller.grouping == "tube" else "the grouping tube"
+        show("", f"try a shorter horizon, fewer uncertain terms or {quicker}")

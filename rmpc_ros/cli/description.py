@@ -6,7 +6,7 @@ import numpy as np
 
 from rmpc_ros.cli import report
 from rmpc_ros.cli.report import count, show
-from rmpc_ros.lmi.stage import Stage
+from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.analysis import unstabilisable_modes
 from rmpc_ros.problem.core import core_of

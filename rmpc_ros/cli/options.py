@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from rmpc_ros.cli.paths import find_table
-from rmpc_ros.control.step import GROUPINGS, METHODS, SOLVERS
+from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS
 from rmpc_ros.problem.errors import quote
 from rmpc_ros.problem.expression import plain_signs
 from rmpc_ros.simulation.settings import ControllerSettings
@@ -19,8 +19,12 @@ FILE_HELP = "a problem file, or the name of an example"
 def add_controller_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("controller")
     group.add_argument("--method", choices=METHODS, help="default: ce_rmpc")
-    group.add_argument("--grouping", choices=GROUPINGS, help="which limit rows share an LMI")
-    group.add_argument("--solver", choices=SOLVERS, help="default: builtin")
+    group.add_argument(
+        "--grouping",
+        choices=GROUPINGS,
+        help="the tube form, or how limits share LMIs (default: auto)",
+    )
+    group.add_argument("--solver", choices=SOLVERS, help="of the LMIs (default: builtin)")
     group.add_argument("--table", metavar="TABLE", help="a table file, or the name of an example")
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.step import Margin, Source
+from rmpc_ros.prediction.step import Margin, Source
 
 
 def show(label: str, text: str) -> None:

@@ -7,10 +7,26 @@ import argparse
 from rmpc_ros.cli import long_run, options
 from rmpc_ros.cli.paths import files_of, find_problem
 from rmpc_ros.cli.report import count, show
+from rmpc_ros.control.choice import against_lmis
+from rmpc_ros.lmi.size import typical_seconds
 from rmpc_ros.offline import build_table
-from rmpc_ros.problem import load_problem
+from rmpc_ros.problem import Problem, load_problem
+from rmpc_ros.problem.core import core_of
 
 SUMMARY = "build the look-up table, and report how much of its region is certified"
+_SLOWEST_STEP = 0.25  # seconds for the LMIs, at which a table of the default size takes hours
+
+
+def why_not_needed(problem: Problem) -> str:
+    """Return why a file that asks for no table is better off without one, or "" if it is not."""
+    core = core_of(problem)
+    obstacle = against_lmis(core)
+    if problem.table is not None or not obstacle or typical_seconds(core) < _SLOWEST_STEP:
+        return ""
+    return (
+        "this problem runs in the tube form, which solves each step afresh in time; "
+        f"a table is made of LMIs, and {obstacle}"
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +41,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     problem = load_problem(find_problem(arguments.file))
     output = arguments.output
+    if reason := why_not_needed(problem):
+        show("not needed", reason)
+        show("", "no table was written; to build one all the same, give the file a 'table' section")
+        return 0
     with long_run.resumable(arguments, output, output, files_of(problem)) as where:
         table = build_table(problem, budget=arguments.budget, **where)
         table.save(output)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from rmpc_ros.control.ladder import Ladder
 from rmpc_ros.control.planner import Planner, require_choice
-from rmpc_ros.control.step import METHODS, Step
 from rmpc_ros.offline.table import Table
+from rmpc_ros.prediction.step import GROUPINGS, METHODS, Step
 from rmpc_ros.problem import Problem
 
 _SOLVER_SHARE = 0.9  # of a deadline; the rest is for the check and the ladder
@@ -31,13 +31,17 @@ class Controller:
     ) -> None:
         """Prepare everything that a step needs, so that the first is as quick as it can be.
 
-        `grouping` defaults to "adaptive". The method "nl_rmpc" always uses "rows".
+        `grouping` defaults to "auto", which chooses between "tube" and "adaptive". The attributes
+        `grouping` and `grouping_reason` then say what was chosen and why. The method "nl_rmpc"
+        always uses "rows".
         """
         require_choice("method", method, METHODS)
         self.problem, self.method = problem, method
-        self._planner = Planner(problem, table, grouping, solver)
-        self.grouping = "rows" if method == "nl_rmpc" else self._planner.grouping
-        self.terminal = self._planner.terminal
+        if grouping is not None:
+            require_choice("grouping", grouping, GROUPINGS)
+        self._planner = Planner(problem, table, "rows" if method == "nl_rmpc" else grouping, solver)
+        self.grouping, self.terminal = self._planner.grouping, self._planner.terminal
+        self.grouping_reason = self._planner.choice.reason
         self._ladder = Ladder(problem, table, self.terminal, safe_input)
 
     def step(

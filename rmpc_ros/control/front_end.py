@@ -7,14 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.step import Margin, Prediction, Step
 from rmpc_ros.control.trim import Trim
-from rmpc_ros.lmi.policy import Policy
-from rmpc_ros.lmi.scaling import Scales
+from rmpc_ros.control.user_policy import UserPolicies
+from rmpc_ros.prediction.scaling import Scales
+from rmpc_ros.prediction.step import Margin, Prediction, Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of, reads_command
 
 _NOTICEABLE = 1e-6  # of a soft limit's typical size
+
+
+def _within(u: Array, lower: Array, upper: Array) -> Array:
+    return np.minimum(np.maximum(u, lower), upper)  # np.clip takes several times as long
 
 
 class FrontEnd:
@@ -23,20 +27,14 @@ class FrontEnd:
     def __init__(self, problem: Problem, scales: Scales, safe_input: Array) -> None:
         self._problem, self._safe = problem, safe_input
         self._features = features = features_of(problem)
-        (n, m), N = problem.model.B.shape, problem.horizon
+        n, m = problem.model.B.shape
         self._trim = None
         if features.offset_time is not None:
             self._trim = Trim(problem, scales, features.offset_time)
         limits = problem.limits
         self._row_sizes = np.abs(limits.C) @ scales.x[:n] + np.abs(limits.Du) @ scales.u[:m]
         self._sent_rows = reads_command(limits)
-        # The past inputs at steps 0 … N, as a matrix on those at step 0 and on u₀ … u_{N−1}.
-        hidden = features.memory * m
-        picks = np.eye(hidden + N * m)
-        past = [picks[:hidden]]
-        for u in picks[hidden:].reshape(N, m, -1):
-            past.append(np.vstack((u, past[-1]))[:hidden])
-        self._past_over_horizon = np.vstack(past)
+        self._policies = UserPolicies(problem)
         self.restart()
 
     def restart(self) -> None:
@@ -60,17 +58,19 @@ class FrontEnd:
         if self._trim is not None:
             self._trim.update(x, reference, self._may_grow)
             reference = reference + self._trim.value
-        state = np.r_[x - features.state, (self._past - features.input).ravel()]
-        return state, np.pad(reference - features.state, ((0, 0), (0, self._past.size)))
+        state = np.concatenate((x - features.state, (self._past - features.input).ravel()))
+        target = np.zeros((len(reference), len(state)))
+        target[:, : len(x)] = reference - features.state
+        return state, target
 
     def outward(self, step: Step) -> tuple[Step, Array]:
         """Return the user's step, and the core problem's input that it amounts to."""
         features, problem = self._features, self._problem
         n, m = problem.model.B.shape
         u = step.u[:m] + features.input
-        if features.memory:
-            u = np.clip(u, self._past[0] + features.rate_min, self._past[0] + features.rate_max)
-        u = np.clip(u, problem.input_min, problem.input_max)
+        if len(self._past):
+            u = _within(u, self._past[0] + features.rate_min, self._past[0] + features.rate_max)
+        u = _within(u, problem.input_min, problem.input_max)
 
         prediction, equilibrium = step.prediction, step.equilibrium
         if prediction is not None:
@@ -91,17 +91,20 @@ class FrontEnd:
         result = replace(
             step,
             u=u,
-            policy=step.policy and self._policy(step.policy),
+            policy=step.policy and self._policies.of(step.policy, self._past),
             prediction=prediction,
             equilibrium=equilibrium,
             soft=soft,
             detail="; ".join(filter(None, [step.detail, *notes])),
         )
-        saturated = (np.minimum(u - problem.input_min, problem.input_max - u) <= 0).any()
-        self._may_grow = step.certified and step.reference_admissible and not (soft or saturated)
-        self._past = np.vstack((u, self._past))[: features.memory]
+        if self._trim is not None:
+            saturated = (np.minimum(u - problem.input_min, problem.input_max - u) <= 0).any()
+            self._may_grow = (
+                step.certified and step.reference_admissible and not (soft or saturated)
+            )
+        self._past = np.concatenate((u[None], self._past))[:-1]
         self.unknown = max(self.unknown - 1, 0)
-        return result, np.r_[u - features.input, step.u[m:]]
+        return result, np.concatenate((u - features.input, step.u[m:]))
 
     def _soft_margins(self, u: Array, prediction: Prediction | None) -> tuple[Margin, ...]:
         """The worst of each soft side that is exceeded now, or along the nominal plan."""
@@ -111,7 +114,7 @@ class FrontEnd:
         x, sent = self._x[None], u[None]
         if prediction is not None:
             x, sent = prediction.states[:-1], prediction.inputs
-        acting = np.vstack((self._past[: features.delay][::-1], sent))[: len(sent)]
+        acting = np.concatenate((self._past[: features.delay][::-1], sent))[: len(sent)]
         found = []
         for soft in features.soft:
             row = soft.row
@@ -122,18 +125,3 @@ class FrontEnd:
                     name = f"{limits.names[row]}.{side}"
                     found.append(Margin(name, int(slack.argmin()), float(slack.min())))
         return tuple(found)
-
-    def _policy(self, core: Policy) -> Policy:
-        """Eliminate the past inputs, which the inputs themselves determine."""
-        features, N = self._features, self._problem.horizon
-        (n, m), hidden = self._problem.model.B.shape, self._past.size
-        K = np.hstack((core.K0, core.K)).reshape(N, -1, N + 1, n + hidden)[:, :m]
-        on_states = K[..., :n].reshape(N * m, -1)
-        on_past = K[..., n:].reshape(N * m, (N + 1) * hidden) @ self._past_over_horizon
-        v = core.v.reshape(N, -1)[:, :m].ravel() - on_states @ np.tile(features.state, N + 1)
-        v += on_past[:, :hidden] @ (self._past - features.input).ravel()
-        loop = np.eye(N * m) - on_past[:, hidden:]
-        solved = np.linalg.solve(loop, np.column_stack((on_states, v))).astype(np.float64)
-        causal = np.repeat(np.arange(N), m)[:, None] >= np.repeat(np.arange(N + 1), n)
-        gain = solved[:, :-1] * causal
-        return Policy(gain[:, :n], gain[:, n:], solved[:, -1] + np.tile(features.input, N))

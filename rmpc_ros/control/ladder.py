@@ -8,19 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.answer import Answer, Reporter, Request, StoredPlan
+from rmpc_ros.control.choice import checked_terminal, choose
 from rmpc_ros.control.front_end import FrontEnd
 from rmpc_ros.control.monitor import Monitor
 from rmpc_ros.control.reference import as_trajectory, as_vector
-from rmpc_ros.control.step import Prediction, Source, Step
-from rmpc_ros.lmi.formulation import Formulation
-from rmpc_ros.lmi.optimiser import Checked
-from rmpc_ros.lmi.stacked import Stacked
-from rmpc_ros.lmi.terminal import TerminalSet
-from rmpc_ros.offline.table import Table, terminal_set_for
+from rmpc_ros.offline.table import Table, problem_for
+from rmpc_ros.offline.table_rung import TableRung
+from rmpc_ros.prediction.plan import Answer, Request, StoredPlan, TerminalLaw
+from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.prediction.step import Prediction, Source, Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.features import features_of, resting_input
+from rmpc_ros.terminal.family import Terminal
 
 _UNEXPLAINED = "model violation: the stated uncertainty and disturbance do not explain this state"
 _UNKNOWN_PAST = "not certified: the inputs that the plant had during the gap are not known"
@@ -43,17 +43,19 @@ class Ladder:
         self,
         problem: Problem,
         table: Table | None = None,
-        terminal: TerminalSet | None = None,
+        terminal: Terminal | None = None,
         safe_input: ArrayLike | None = None,
     ) -> None:
-        self.problem, self._table = problem, table
-        self._core = core = core_of(problem)
-        self.terminal = terminal_set_for(core, table, terminal)
-        self._formulation = Formulation(Stacked(core, self.terminal))
-        if table is not None:
-            table.require_fit(self._formulation)
-        self._stage = self._formulation.stacked.stage
-        self._reporter, self._monitor = Reporter(self._formulation), Monitor(self._stage)
+        """`terminal` is a planner's set, which is checked again; by default, that of `auto`."""
+        self.problem = problem
+        self._core = core = core_of(problem_for(problem, table))
+        self._table = None if table is None else TableRung(core, table)
+        self.terminal = None
+        if core.terminal == "invariant":
+            known = terminal or choose(core, table, "auto").terminal
+            self.terminal = known and checked_terminal(core, known)
+        self._stage = Stage(core)
+        self._monitor = Monitor(self._stage)
         self.safe_input = resting_input(problem)
         if safe_input is not None:
             self.safe_input = as_vector(safe_input, problem.inputs, "safe_input")
@@ -161,7 +163,8 @@ class Ladder:
     def _adopt(self, answer: Answer) -> Step:
         assert answer.plan is not None
         innovations = np.zeros((self.problem.horizon - 1, len(self._stage.V)))
-        self._running, self._distrusted = _Running(answer.plan, answer.step, innovations), False
+        self._running = _Running(answer.plan, answer.step, innovations)
+        self._distrusted = False
         return answer.step
 
     def _fall_back(self, request: Request, refusal: Step | None) -> Step:
@@ -183,14 +186,17 @@ class Ladder:
             return None
         plan, first, age = running.plan, running.first, running.age
         if age >= len(plan.v):
-            return self._terminal_law(x, plan.theta)
+            terminal = plan.terminal
+            if terminal is None or not terminal.may_go_on(x, plan.theta):
+                return None
+            return _terminal_law(terminal, x, plan.theta)
         assert first.prediction is not None
-        stage, states = self._stage, [x]
-        inputs = plan.v[age:] + plan.gain[age:] @ running.innovations.ravel()
+        stage, states, inputs = self._stage, [x], []
+        for k in range(age, len(plan.v)):
+            inputs.append(plan.input_at(k, states[-1], running.innovations))
+            states.append(stage.A @ states[-1] + stage.B @ inputs[-1])
         if np.abs((self._within_limits(inputs[0]) - inputs[0]) / stage.scales.u).max() > 1e-4:
             return None  # planned under a later step's wider input limits
-        for u in inputs:
-            states.append(stage.A @ states[-1] + stage.B @ u)
         tube = first.prediction.lower[age:], first.prediction.upper[age:]
         tightest = first.tightest
         if tightest is not None:
@@ -199,47 +205,33 @@ class Ladder:
             inputs[0],
             True,
             Source.PREVIOUS_PLAN,
-            prediction=Prediction(np.array(states), inputs, *tube),
+            prediction=Prediction(np.array(states), np.array(inputs), *tube),
             tightest=tightest,
             equilibrium=first.equilibrium,
             reference_admissible=first.reference_admissible,
         )
 
     def _from_table(self, request: Request) -> Step | None:
-        """Take a certified cell's law, and check its certificate again at this very state."""
-        plan = self._table and self._table.plan_at(request.x)
-        if not plan or plan.beta > 1:
-            return None
-        verdict = self._formulation.check(plan)
-        if (
-            not verdict.covered
-            or self._formulation.blocked_by(verdict.slack - plan.d[-1]) is not None
-        ):
-            return None
-        checked = Checked(plan, verdict.slack)
-        return self._adopt(self._reporter.certified(request, checked, Source.TABLE))
+        answer = None if self._table is None else self._table.answer(request)
+        return None if answer is None else self._adopt(answer)
 
     def _nearest_terminal(self, x: Array) -> Step | None:
         """Hold the plant where it is, if it happens to lie in a terminal set."""
-        if self.terminal is None:
-            return None
-        theta = self.terminal.nearest(x)
-        step = self._terminal_law(x, theta)
-        if step is not None and self._distrusted:
-            detail = "not certified until a solve succeeds"
-            return replace(step, certified=False, source=Source.BEST_EFFORT, detail=detail)
-        if step is not None:
-            N, m = self.problem.horizon, len(step.u)
-            self._running = _Running(
-                StoredPlan(np.zeros((N, m)), np.zeros(0), theta), step, np.zeros(0), N
-            )
-        return step
-
-    def _terminal_law(self, x: Array, theta: Array) -> Step | None:
         terminal = self.terminal
         if terminal is None:
             return None
-        slack = terminal.slack(x, theta)
-        if not (slack >= 0).all():
+        theta = terminal.nearest(x)
+        if not (terminal.slack(x, theta) >= 0).all():
             return None
-        return Step(terminal.law(x, theta), True, Source.TERMINAL, equilibrium=terminal.Ex @ theta)
+        step = _terminal_law(terminal, x, theta)
+        if self._distrusted:
+            detail = "not certified until a solve succeeds"
+            return replace(step, certified=False, source=Source.BEST_EFFORT, detail=detail)
+        N, m = self.problem.horizon, len(step.u)
+        plan = StoredPlan(np.zeros((N, m)), np.zeros(0), terminal, theta)
+        self._running = _Running(plan, step, np.zeros(0), N)
+        return step
+
+
+def _terminal_law(terminal: TerminalLaw, x: Array, theta: Array) -> Step:
+    return Step(terminal.law(x, theta), True, Source.TERMINAL, equilibrium=terminal.Ex @ theta)

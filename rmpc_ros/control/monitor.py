@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.lmi.stage import Stage
+from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.qp import least_norm
 
 # In root mean square, the states may be off by this share of their typical size plus their
 # value. It covers float32.
@@ -30,14 +31,23 @@ class Monitor:
         self._same_ball = 1.0 * (of_p[~self._scalar_p, None] == of_q)
         owner = np.r_[number[scalar], of_p[~self._scalar_p]]
         self._member = 1.0 * (number[:, None] == owner)
+        self._magnitudes = np.abs(stage.A), np.abs(stage.B)
+        self._largest_offset = stage.offset.max(axis=0)
+        self._Bp_of_scalar, self._Bp_of_full = (
+            self._Bp[:, self._scalar_p],
+            self._Bp[:, ~self._scalar_p],
+        )
+        self._box = np.vstack((np.eye(len(owner)), -np.eye(len(owner))))
 
     def _generators(self, x: Array, u: Array, step: int | None) -> Array:
         stage = self._stage
-        offset = stage.offset.max(axis=0) if step is None else stage.offset[step]
+        offset = self._largest_offset if step is None else stage.offset[step]
         q = stage.Cq @ x + stage.Dqu @ u + offset
-        lines = (self._Bp[:, self._scalar_p] * q[self._scalar_q]) @ self._scalar
-        balls = self._Bp[:, ~self._scalar_p] * np.sqrt(self._same_ball @ q**2)
-        return np.hstack((lines, balls))
+        lines = (self._Bp_of_scalar * q[self._scalar_q]) @ self._scalar
+        if not self._Bp_of_full.size:
+            return lines  # type: ignore[no-any-return]
+        balls = self._Bp_of_full * np.sqrt(self._same_ball @ q**2)
+        return np.concatenate((lines, balls), axis=1)
 
     def _sizes(self, coefficients: Array) -> Array:
         return np.sqrt(self._member @ coefficients**2)  # type: ignore[no-any-return]
@@ -46,8 +56,8 @@ class Monitor:
         self, x: Array, u: Array, following: Array, step: int | None
     ) -> tuple[Array, Array]:
         """Return the generators and the residual, in units of the tolerance."""
-        stage = self._stage
-        size = np.abs(following) + np.abs(stage.A) @ np.abs(x) + np.abs(stage.B) @ np.abs(u)
+        stage, (A_size, B_size) = self._stage, self._magnitudes
+        size = np.abs(following) + A_size @ np.abs(x) + B_size @ np.abs(u)
         tolerance = TOLERANCE * (1 + size / stage.scales.x)
         residual = (following - stage.A @ x - stage.B @ u) / stage.scales.x
         return self._generators(x, u, step) / tolerance[:, None], residual / tolerance
@@ -57,7 +67,20 @@ class Monitor:
 
         With no step, the largest disturbance bound applies.
         """
-        return self._separator(*self._normalised(x, u, following, step)) is None
+        G, residual = self._normalised(x, u, following, step)
+        return self._guess_explains(G, residual) or self._separator(G, residual) is None
+
+    def _guess_explains(self, G: Array, residual: Array) -> bool:
+        """Try the smallest coefficients that fit each state within its tolerance. It is quick."""
+        if not G.size:
+            return False
+        rows = np.concatenate((G, -G, self._box))
+        room = np.concatenate((0.99 + residual, 0.99 - residual, np.ones(len(self._box))))
+        guess = least_norm(rows, room).x
+        if guess is None:
+            return False
+        error = G @ (guess / np.maximum(self._sizes(guess) @ self._member, 1.0)) - residual
+        return bool(error @ error <= len(residual))
 
     def growth(self, x: Array, u: Array, following: Array) -> float:
         """Return the least factor on all bounds that explains a transition, or infinity."""

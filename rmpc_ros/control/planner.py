@@ -1,8 +1,7 @@
-"""The rungs of the ladder that need a solver."""
+"""The rungs of the ladder that need a solver, over whichever formulation is in use."""
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,28 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc_ros import sdp
-from rmpc_ros.arrays import Array
-from rmpc_ros.control.answer import Answer, Reporter, Request
+from rmpc_ros.control.choice import Choice, choose, form_planner
 from rmpc_ros.control.reference import as_trajectory
-from rmpc_ros.control.step import GROUPINGS, METHODS, Source
-from rmpc_ros.lmi.conditions import Start
-from rmpc_ros.lmi.cost import CostSignal
-from rmpc_ros.lmi.formulation import Formulation
-from rmpc_ros.lmi.optimiser import Checked, Optimiser
-from rmpc_ros.lmi.plan import Plan
-from rmpc_ros.lmi.search import ROUNDS, search
-from rmpc_ros.lmi.size import require_solvable
-from rmpc_ros.lmi.stacked import Stacked
-from rmpc_ros.lmi.terminal import TerminalSet
-from rmpc_ros.offline.goal import Goal, goal_for
-from rmpc_ros.offline.table import Table, terminal_set_for
-from rmpc_ros.offline.terminal_cost import compute_terminal_cost
+from rmpc_ros.offline.table import Table, problem_for
+from rmpc_ros.prediction.plan import Answer, FormPlanner, Goal, Request
+from rmpc_ros.prediction.scaling import scales_of
+from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS
 from rmpc_ros.problem import Cost, Problem
 from rmpc_ros.problem.core import core_of
-
-# With no linearisation point to inherit, the first step refines its own: at most so many rounds,
-# until one lowers the cost by less than this share.
-_FIRST_ROUNDS, _FIRST_TOLERANCE = 12, 0.003
+from rmpc_ros.terminal.family import Terminal
+from rmpc_ros.terminal.goal import Targets
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -49,50 +36,41 @@ class Planner:
         table: Table | None = None,
         grouping: str | None = None,
         solver: str = "builtin",
-        terminal: TerminalSet | None = None,
+        terminal: Terminal | None = None,
     ) -> None:
-        self.grouping = "adaptive" if grouping is None else grouping
-        require_choice("grouping", self.grouping, GROUPINGS)
-        self._stated, problem = problem, core_of(problem)
-        require_solvable(problem, self.grouping)
-        self._solver = sdp.get_solver(solver)
-        self.problem, self._table = problem, table
+        """Choose the grouping and the terminal set, unless they are given, and prepare both."""
+        grouping = "auto" if grouping is None else grouping
+        require_choice("grouping", grouping, GROUPINGS)
+        require_choice("solver", solver, SOLVERS)
+        self._stated, self._table, self._solver = problem, table, solver
+        self.problem = core_of(problem_for(problem, table))
         with sdp.one_thread():
-            self.terminal = terminal_set_for(problem, table, terminal)
-            self._stacked = Stacked(problem, self.terminal)
-            self._formulation = Formulation(self._stacked)
-            if table is not None:
-                table.require_fit(self._formulation)
-            self._formulation.prepare(rows=self.grouping != "single")
-            self._reporter = Reporter(self._formulation)
-            self._optimisers = {
-                name: Optimiser(self._formulation, self._solver, name)
-                for name in (self.grouping, "rows")
-            }
-            self._previous: Checked | None = None
-            self.set_cost(self._stated.cost)
+            self.choice: Choice = choose(self.problem, table, grouping, terminal)
+        self.grouping, self.terminal = self.choice.grouping, self.choice.terminal
+        self._goal: Goal | None = None
+        self._forms: dict[str, FormPlanner] = {}
+        self._form_for("ce_rmpc")
+        self._aim()
 
     def set_cost(self, cost: Cost) -> None:
         """Use other weights from the next step on."""
-        cost = core_of(replace(self._stated, cost=cost)).cost
-        s, terminal = self._stacked, self.terminal
-        self.terminal_cost = compute_terminal_cost(s.stage, terminal, cost) if terminal else None
-        self._weights, self._cost = cost, CostSignal(s, cost, self.terminal_cost)
-        self._goal: Goal | None = None
-        self._first_gains = self._cost.first_gains()
+        self.problem = core_of(problem_for(replace(self._stated, cost=cost), self._table))
+        with sdp.one_thread():
+            for form in self._forms.values():
+                form.set_cost(self.problem.cost)
+        self._aim()
 
     def reset(self) -> None:
         """Forget the previous plan, and all else that could make the next step differ."""
-        self._previous = None
-        self._solver.forget()
-        for optimiser in self._optimisers.values():
-            optimiser.forget()
+        for form in self._forms.values():
+            form.reset()
 
-    def warm_up(self) -> None:
+    def warm_up(self, method: str = "ce_rmpc") -> None:
         """Build what the first real step would otherwise have to, with throw-away solves."""
         x = self.problem.simulation.initial_state
         request = Request(0, x, as_trajectory(self.problem, self.problem.reference))
-        for _ in self.answers(request, "ce_rmpc", time.monotonic() + 2):
+        self._form_for(method)
+        for _ in self.answers(request, method, time.monotonic() + 2):
             pass
         self.reset()
 
@@ -102,91 +80,25 @@ class Planner:
         `until` is a `time.monotonic()` value. If no plan exists, the one answer says so.
         """
         require_choice("method", method, METHODS)
-        if method == "nl_rmpc":
-            require_solvable(self.problem, "rows")
+        form = self._form_for(method)
         started = time.monotonic()
-        if self._goal is None or not np.array_equal(self._goal.reference, request.reference):
-            self._goal = goal_for(self._stacked, self._weights.Q, request.reference)
         with sdp.one_thread(), np.errstate(all="ignore"):  # nothing but a check can certify
-            for answer in self._answers(request, method, until, self._goal):
+            if self._goal is None or not (self._goal.reference == request.reference).all():
+                self._goal = self._targets.goal(request.reference)
+            for answer in form.answers(request, self._goal, method, until):
                 step = replace(answer.step, solve_time=time.monotonic() - started)
                 yield Answer(answer.number, step, answer.plan)
 
-    def _answers(
-        self, request: Request, method: str, until: float | None, goal: Goal
-    ) -> Iterator[Answer]:
-        optimiser = self._optimisers["rows" if method == "nl_rmpc" else self.grouping]
-        previous, guesses = self._previous, self._guesses(request.x, method, goal)
-        slack = self._formulation.slack(guesses[0])
-        blocked = self._formulation.blocked_by(slack)
-        optimiser.restart(
-            slack if previous is None else previous.slack, until, method == "fixed_gain"
-        )
+    def _form_for(self, method: str) -> FormPlanner:
+        grouping = "rows" if method == "nl_rmpc" else self.grouping
+        if grouping not in self._forms:
+            with sdp.one_thread():
+                self._forms[grouping] = form_planner(
+                    self.problem, self.terminal, grouping, self._solver, self._table
+                )
+        return self._forms[grouping]
 
-        best = self._minimise_cost(optimiser, guesses[0], goal)
-        if best is None and not optimiser.timed_out:
-            if blocked is not None:
-                best = search(optimiser, guesses[:1], rounds=0)
-            elif previous is not None and previous.plan.beta > 1:
-                best = search(optimiser, guesses[:1], ROUNDS if until else 3)  # it goes on
-            else:
-                best = search(optimiser, guesses if previous is None else guesses[:2])
-            if best is not None and best.plan.beta <= 1:
-                best = self._minimise_cost(optimiser, best.plan, goal) or best
-        self._previous = best or previous
-        if blocked is not None:
-            margin = self._reporter.margin(guesses[0], slack, blocked)
-            yield self._reporter.refusal(request, best.plan if best else guesses[0], margin, True)
-        elif best is not None and best.plan.beta > 1:
-            margin = self._reporter.margin(best.plan, best.slack)
-            yield self._reporter.refusal(request, best.plan, margin, not optimiser.timed_out)
-        elif best is not None:
-            yield self._certified(request, best, Source.FIXED_GAIN, goal)
-            if method != "fixed_gain" and best.plan.objective is not None:
-                optimised = self._optimise_gain(optimiser, best, previous is None)
-                if optimised is not None:
-                    self._previous = optimised
-                    yield self._certified(request, optimised, Source(method), goal)
-
-    def _guesses(self, x: Array, method: str, goal: Goal) -> list[Plan]:
-        """Return a guess of the decision with each gain to try, the most promising first."""
-        s, gains = self._stacked, list(self._first_gains)
-        scale, previous = s.stage.scales.u, self._previous
-        if previous is None:
-            d = self._cost.unconstrained(x, goal.setpoints)
-            low, high = self.problem.input_min / scale, self.problem.input_max / scale
-            d[s.v] = np.clip(d[s.v].reshape(-1, len(scale)), low, high).ravel()
-        else:
-            d, shifted = s.shifted(previous.plan.d, previous.plan.gain)
-            gains = [previous.plan.gain, shifted]
-            # A terminal set shapes the gain by the steps that remain, so there it must not shift.
-            if method != "fixed_gain" and self.terminal is None:
-                gains.reverse()
-        if self._table is not None and (previous is None or method == "fixed_gain"):
-            cell = self._table.nearest_cell(x)
-            gains.insert(0 if cell.certified else 1, cell.gain)
-            plan = self._table.plan_at(x) if previous is None else None
-            d = d if plan is None else plan.d
-        return [self._formulation.blank(Start(x), gain, d) for gain in gains]
-
-    def _minimise_cost(self, optimiser: Optimiser, guess: Plan, goal: Goal) -> Checked | None:
-        objective = self._cost.objective(guess.start, goal.setpoints, guess.d, guess.gain)
-        return optimiser.at_fixed_gain(replace(guess, objective=objective))
-
-    @staticmethod
-    def _optimise_gain(optimiser: Optimiser, fixed: Checked, first: bool) -> Checked | None:
-        """Return a plan that is no worse than `fixed`, or None if no linearised solve finished."""
-        best = fixed
-        if first:
-            best = optimiser.refine(best, _FIRST_ROUNDS, _FIRST_TOLERANCE, "tangent")
-        if not first or optimiser.form != "tangent":
-            best = optimiser.improve(best.plan) or best
-        if best is fixed or best.plan.level <= fixed.plan.level:
-            return None if best is fixed else best
-        return None if optimiser.timed_out else fixed  # its gain was optimal already
-
-    def _certified(self, request: Request, checked: Checked, source: Source, goal: Goal) -> Answer:
-        bound = checked.plan.cost_bound
-        if bound is not None and goal.equilibrium is not None:  # restate it about the reference
-            bound = (math.sqrt(bound) + self._cost.distance(goal.setpoints, goal.stated)) ** 2
-        return self._reporter.certified(request, checked, source, bound, goal)
+    def _aim(self) -> None:
+        problem = self.problem
+        self._targets = Targets(problem, scales_of(problem), self.terminal, problem.cost.Q)
+        self._goal = None

@@ -12,9 +12,9 @@ from rmpc_ros.control.process import SolverProcess
 from rmpc_ros.control.worker import Done, Ended, Ready, Reply, Reset, SetCost, Setup, Solve
 
 if TYPE_CHECKING:
-    from rmpc_ros.control.answer import Answer, Request
-    from rmpc_ros.lmi.terminal import TerminalSet
+    from rmpc_ros.prediction.plan import Answer, Request
     from rmpc_ros.problem.model import Cost
+    from rmpc_ros.terminal.family import Terminal
 
 # The solver stops an iteration late, and then checks and sends its answer.
 _SOLVER_SHARE = 0.9
@@ -54,6 +54,7 @@ class Supervisor:
     ) -> None:
         self.timeout = timeout
         self.ready = False
+        self.choice = ""  # the grouping that the first process took, and why
         self.failures = 0  # processes lost so far
         self.last_failure = ""
         self._setup = setup
@@ -68,7 +69,7 @@ class Supervisor:
         self._outcome = Outcome()
 
     @property
-    def terminal(self) -> TerminalSet | None:
+    def terminal(self) -> Terminal | None:
         """The terminal set, as the first process found it."""
         return self._setup.terminal
 
@@ -100,6 +101,8 @@ class Supervisor:
 
     def submit(self, request: Request, method: str, deadline: float) -> None:
         """Ask for a solve by the time.monotonic() value `deadline`, in place of any earlier one."""
+        if method != self._setup.method:
+            self._setup = replace(self._setup, method=method)
         self.poll()
         self._ticket += 1
         now = time.monotonic()
@@ -143,10 +146,11 @@ class Supervisor:
 
     def _receive(self, message: object) -> None:
         if isinstance(message, Ready):
-            self._setup = replace(self._setup, terminal=message.terminal)
+            self._setup = replace(self._setup, terminal=message.terminal, grouping=message.grouping)
+            self.choice = self.choice or f"{message.grouping}: {message.reason}"
             self.ready = True
         elif isinstance(message, Reply) and message.ticket == self._ticket:
-            self._outcome = replace(self._outcome, answer=message.answer)
+            self._outcome = replace(self._outcome, answer=message.answer.ending_in(self.terminal))
         elif isinstance(message, Done):
             del self._unfinished[message.ticket]
             if message.ticket == self._ticket:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.lmi.cost import root
-from rmpc_ros.lmi.scaling import Scales
+from rmpc_ros.prediction.cost import root
+from rmpc_ros.prediction.scaling import Scales
 from rmpc_ros.problem import Problem
 
 

@@ -11,16 +11,16 @@ import os
 import signal
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rmpc_ros.control.answer import Answer, Request
     from rmpc_ros.control.planner import Planner
-    from rmpc_ros.lmi.terminal import TerminalSet
     from rmpc_ros.offline.table import Table
+    from rmpc_ros.prediction.plan import Answer, Request
     from rmpc_ros.problem.model import Cost, Problem
+    from rmpc_ros.terminal.family import Terminal
 
 _PR_SET_PDEATHSIG = 1
 
@@ -33,7 +33,8 @@ class Setup:
     table: Table | None
     grouping: str | None
     solver: str
-    terminal: TerminalSet | None = None
+    terminal: Terminal | None = None
+    method: str = "ce_rmpc"  # for which to warm up
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,11 @@ class Reset:
 
 @dataclass(frozen=True)
 class Ready:
-    terminal: TerminalSet | None
+    """What the planner chose, which a replacement process must choose too."""
+
+    terminal: Terminal | None
+    grouping: str | None = None
+    reason: str = ""
 
 
 @dataclass(frozen=True)
@@ -103,12 +108,12 @@ def _serve(connection: Connection) -> None:
     from rmpc_ros.control.planner import Planner
 
     setup: Setup = connection.recv()
-    planner = Planner(
-        setup.problem, setup.table, setup.grouping, setup.solver, terminal=setup.terminal
-    )
-    planner.warm_up()
+    # "nl_rmpc" solves LMIs under any grouping, so at the start `auto` gives it their terminal set.
+    grouping = setup.grouping or ("adaptive" if setup.method == "nl_rmpc" else None)
+    planner = Planner(setup.problem, setup.table, grouping, setup.solver, setup.terminal)
+    planner.warm_up(setup.method)
     gc.freeze()  # a full collection over everything imported would outlast a tick
-    connection.send(Ready(planner.terminal))
+    connection.send(Ready(planner.terminal, planner.grouping, planner.choice.reason))
     while True:
         message = connection.recv()
         if isinstance(message, Solve):
@@ -124,7 +129,9 @@ def _solve(planner: Planner, solve: Solve, connection: Connection) -> Done:
         return Done(solve.ticket, out_of_time=True)
     try:
         for answer in planner.answers(solve.request, solve.method, solve.until):
-            connection.send(Reply(solve.ticket, answer))
+            # The policy's matrices grow with the square of the horizon, and no node reads them.
+            light = replace(answer, step=replace(answer.step, policy=None))
+            connection.send(Reply(solve.ticket, light.ending_in(None)))
     except BaseException as error:  # a panic in Clarabel is no Exception
         planner.reset()
         return Done(solve.ticket, error=_describe(error))

@@ -18,8 +18,8 @@ from typing import Literal
 import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
-from rmpc_ros.lmi.multipliers import Multipliers
 from rmpc_ros.lmi.stacked import Stacked
+from rmpc_ros.prediction.multipliers import Multipliers
 from rmpc_ros.sdp import Terms
 
 Kind = Literal["row", "group", "cost", "ball"]

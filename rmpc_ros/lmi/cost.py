@@ -7,18 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.lmi.bounds import Spread
 from rmpc_ros.lmi.conditions import Condition, Instance, Start
 from rmpc_ros.lmi.stacked import Stacked
-from rmpc_ros.lmi.terminal import TerminalCost
+from rmpc_ros.prediction.bounds import Spread
+from rmpc_ros.prediction.cost import cost_signals, root
+from rmpc_ros.prediction.plan import Goal
 from rmpc_ros.problem.model import Cost
-
-
-def root(M: Array) -> Array:
-    """Return F with FᵀF = M ⪰ 0 and no zero rows."""
-    values, vectors = np.linalg.eigh(M)
-    kept = values > 0
-    return (vectors[:, kept] * np.sqrt(values[kept])).T  # type: ignore[no-any-return]
+from rmpc_ros.terminal.cost import TerminalCost
+from rmpc_ros.terminal.goal import Targets
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +25,11 @@ class Objective:
     offset: float
     unit: float
     tolerance: float  # on γ², tighter when the inputs can change only a small share of the cost
+
+
+def goal_for(stacked: Stacked, Q: Array, reference: Array) -> Goal:
+    """Return the setpoints that the cost of a stacked problem tracks for one reference."""
+    return Targets(stacked.problem, stacked.stage.scales, stacked.terminal, Q).goal(reference)
 
 
 class CostSignal:
@@ -47,13 +48,10 @@ class CostSignal:
         x, p = stacked.x @ signals, stacked.p @ signals
         e, u = x - r.reshape(N + 1, n, -1), stacked.u @ signals - u_star
 
-        extra, final = cost.signal, cost.final_signal
+        running, final = cost_signals(stage, cost)
         parts = [
-            *(root(cost.Q) @ e[:N]),
-            *(root(cost.R) @ u),
-            *(extra.C @ e[:N] + extra.Du @ u + stage.fold(extra.Dp, extra.Dw) @ p[:N]),
-            root(cost.P) @ e[N],
-            final.C @ e[N] + stage.fold(final.Dp, final.Dw) @ p[N],
+            *(running.C @ e[:N] + running.Du @ u + running.Dp @ p[:N]),
+            final.C @ e[N] + final.Dp @ p[N],
         ]
         if terminal is not None and stacked.terminal is not None:
             theta = stacked.d[stacked.theta] @ signals

@@ -13,15 +13,14 @@ import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.lmi import certificate
-from rmpc_ros.lmi.bounds import Spread
 from rmpc_ros.lmi.conditions import Condition, Instance, Start
 from rmpc_ros.lmi.lemma import Form, Layout, Origin, describe, terms_of
 from rmpc_ros.lmi.plan import Key, Plan
 from rmpc_ros.lmi.stacked import Stacked
+from rmpc_ros.prediction.bounds import Spread
+from rmpc_ros.prediction.sides import ON_THE_LIMIT
 from rmpc_ros.sdp import LMI, Program, Solution, Solver, Status, TermList, Terms
 
-# A measured state may lie this far beyond a limit, in units of the limit's scale, by rounding.
-ON_THE_LIMIT = 1e-9
 _ROUNDING = 1e-12
 _PREPARED_ENTRIES = 5e6
 _ANCHOR_COST = 1e-4
@@ -65,25 +64,18 @@ class Formulation:
         self._layouts: dict[tuple[Form, int, bool], Layout] = {}
         self._plain_terms: dict[tuple[bool, bool], Terms] = {}
         self._anchor = _anchor(stacked.v.stop)
-        self.always: list[Key] = []
-        if stacked.terminal is not None:
-            self.always = ["terminal", "floor"] if stacked.terminal.floor.any() else ["terminal"]
+        self.always: list[Key] = [*stacked.balls]
 
     def instance(self, key: Key) -> Instance:
         """Return the condition that `key` names. The cost's comes with each plan instead."""
         if key not in self._instances:
-            s, terminal = self.stacked, self.stacked.terminal
+            s = self.stacked
             if isinstance(key, int) and 0 <= key < len(s.rows):
                 condition = Condition(s, "row", s.slack[key : key + 1])
             elif key == "group":
                 condition = Condition(s, "group", s.slack[self.grouped])
-            elif key == "terminal" and terminal is not None:
-                error = s.x[-1] - terminal.Ex @ s.d[s.theta]
-                condition = Condition(s, "ball", terminal.L @ error, relaxed=True)
-            elif key == "floor" and terminal is not None:
-                condition = Condition(s, "ball", s.on_centre(terminal.floor))
             else:
-                raise KeyError(key)
+                condition = Condition(s, "ball", s.balls[str(key)], relaxed=key == "terminal")
             self._instances[key] = Instance(condition)
         return self._instances[key]
 
@@ -91,9 +83,9 @@ class Formulation:
         """Build the conditions now, so that no step has to, unless that would fill the memory."""
         for key in self.always:
             self.instance(key)
-        if rows and self.controlled.sum() * len(self.stacked.one) ** 2 < _PREPARED_ENTRIES:
+        if rows and self.grouped.sum() * len(self.stacked.one) ** 2 < _PREPARED_ENTRIES:
             layouts = [self._layout(form, 0, False) for form in ("fixed", "tangent")]
-            for row in np.flatnonzero(self.controlled & ~self.plain).tolist():
+            for row in np.flatnonzero(self.grouped & ~self.plain).tolist():
                 for layout in layouts:
                     terms_of(self.instance(row).condition, layout)
 

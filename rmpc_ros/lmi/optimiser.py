@@ -34,12 +34,15 @@ class Optimiser:
     """Solves until every row is covered, by an LMI or by the sound bound.
 
     `single` puts all rows into one LMI and `rows` gives each its own. `adaptive` gives an LMI to
-    the rows in `working`, and adds any other that the bound fails to cover.
+    the rows in `working`, and adds any other that the bound fails to cover. The many rows of a
+    tail are treated in that way under every grouping.
     """
 
     def __init__(self, formulation: Formulation, solver: Solver, grouping: str) -> None:
         self.formulation, self._solver, self._grouping = formulation, solver, grouping
         self._candidates = formulation.controlled & ~formulation.plain
+        if grouping != "adaptive":
+            self._candidates &= ~formulation.grouped
         self.form: Form = "tangent" if grouping == "adaptive" else "elimination"
         self.working: set[int] = set()
         self._overstepped: set[int] = set()
@@ -63,20 +66,21 @@ class Optimiser:
         self._watch(slack, _NEAR_AT_FIXED_GAIN if gain_fixed else _NEAR)
 
     def _rows(self) -> Iterable[Key]:
+        rows: list[Key] = [*sorted(self.working)]
         if self._grouping == "single":
-            return ["group"] if self.formulation.grouped.any() else []
+            return ["group", *rows] if self.formulation.grouped.any() else rows
         if self._grouping == "rows":
-            return np.flatnonzero(self._candidates).tolist()  # type: ignore[no-any-return]
-        return sorted(self.working)
+            return (
+                np.flatnonzero(self.formulation.grouped & ~self.formulation.plain).tolist() + rows
+            )  # type: ignore[no-any-return]
+        return rows
 
     def _watch(self, slack: Array, near: float = _NEAR) -> bool:
         """Add the tightest rows to `working`, and return whether any was new."""
-        before = len(self.working)
-        if self._grouping == "adaptive":
-            tight = np.flatnonzero(self._candidates & (slack < near))
-            new = [row for row in tight[slack[tight].argsort()].tolist() if row not in self.working]
-            self.working.update(new[:_MOST_NEW])
-        return len(self.working) > before
+        tight = np.flatnonzero(self._candidates & (slack < near))
+        new = [row for row in tight[slack[tight].argsort()].tolist() if row not in self.working]
+        self.working.update(new[:_MOST_NEW])
+        return bool(new)
 
     def solve(
         self, origin: Plan, keys: list[Key], form: Form, target: float = ENOUGH

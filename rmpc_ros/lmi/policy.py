@@ -2,21 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.stacked import Stacked
-
-
-@dataclass(frozen=True, eq=False)
-class Policy:
-    """u = K0 x₀ + K x + v, where u stacks u₀ … u_{N−1} and x stacks x₁ … x_N."""
-
-    K0: Array
-    K: Array
-    v: Array
+from rmpc_ros.prediction.step import Policy
 
 
 class PolicyMap:

@@ -1,6 +1,6 @@
 """Equation (4): every signal over the horizon as a matrix on the columns (1, x₀, d, p).
 
-The decision d is (v, θ, α, t): the scaled inputs, the terminal set's centre and radius, and
+The decision d is (v, θ, α, t): the scaled inputs, the terminal set's centre and sizes, and
 t = β − 1, by which every limit is relaxed. Feedback makes the inputs v + K V p.
 """
 
@@ -11,9 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmpc_ros.arrays import Array, Indices, Mask
-from rmpc_ros.lmi.stage import Stage
-from rmpc_ros.lmi.terminal import HANDOVER_MARGIN, TerminalSet
-from rmpc_ros.problem.model import Block, Limits, Problem
+from rmpc_ros.prediction.sides import sides_of
+from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.model import Block, Problem
+from rmpc_ros.terminal.ellipsoid import Ellipsoid
+from rmpc_ros.terminal.family import HANDOVER_MARGIN, Terminal
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Row:
 class Stacked:
     """The stacked prediction of one problem."""
 
-    def __init__(self, problem: Problem, terminal: TerminalSet | None = None) -> None:
+    def __init__(self, problem: Problem, terminal: Terminal | None = None) -> None:
         self.problem, self.terminal = problem, terminal
         self.stage = stage = Stage(problem)
         (n, m), N = stage.B.shape, problem.horizon
@@ -36,7 +38,8 @@ class Stacked:
 
         # Places in d, and in the columns.
         self.v, self.theta = slice(0, N * m), slice(N * m, N * m + centres)
-        self.alpha, self.t = self.theta.stop, self.theta.stop + 1
+        sizes = 1 if terminal is None else terminal.conditions.reach.shape[1]
+        self.alpha, self.t = self.theta.stop, self.theta.stop + sizes
         self.decisions = self.t + 1
         self.x0_columns = slice(1, 1 + n)
         self.d_columns = slice(1 + n, 1 + n + self.decisions)
@@ -64,23 +67,17 @@ class Stacked:
         self.causal: Mask = self.input_step[:, None] > self.innovation_step
 
         self.rows: list[Row] = []
-        slack = [self._slack(problem.limits, k, k, self.u[k]) for k in range(N)]
-        slack.append(self._slack(problem.final_limits, 0, N, np.zeros_like(self.u[0])))
+        self.balls: dict[str, Array] = {}  # signals whose norm must stay below α
+        slack = self._limit_slacks()
         self.limit_rows = len(self.rows)
-        if terminal is not None:
-            self.rows += [Row(f"{name} in the terminal set", N, 1.0) for name in terminal.names]
-            reach = np.outer(terminal.reach * (1 + HANDOVER_MARGIN), self.d[self.alpha])
-            slack.append(self.on_centre(terminal.rows) - reach)
-        self.slack = np.concatenate(slack)
+        self.slack = slack if terminal is None else np.vstack((slack, self._end_in(terminal)))
         self._trace_dependence()
-        self.slack[: self.limit_rows] += self.d[self.t]
+        # Widening lets x_N stray from the set, too. A row on θ and α alone is never widened.
+        reads_state = self.slack[:, self.x0_columns.start : self.v_columns.stop].any(axis=1)
+        self.slack[reads_state | (np.arange(len(self.rows)) < self.limit_rows)] += self.d[self.t]
         # A plausible feedback that owes nothing to the cost, by which to judge sizes.
         everything = np.vstack((*(self.x / stage.scales.x[:, None]), self.d[self.v]))
         self.typical_KV = self.least_squares_gain(everything) @ self.V
-
-    def on_centre(self, matrix: Array) -> Array:
-        """Return the signal matrix · (1, θ)."""
-        return matrix @ np.vstack((self.one, self.d[self.theta]))
 
     def _keep_blocks(self) -> tuple[Mask, Mask]:
         """List the blocks whose q is not identically zero, and mark their entries of p and q."""
@@ -99,20 +96,38 @@ class Stacked:
         self.block_of_q: Indices = np.repeat(np.arange(len(which)), columns[which])
         return np.repeat(kept, rows, axis=1), np.repeat(kept, columns, axis=1)
 
-    def _slack(self, limits: Limits, index: int, k: int, u: Array) -> Array:
-        """Record the rows of step k, and return their scaled slacks f̄ − f."""
-        f = limits.C @ self.x[k] + limits.Du @ u + self.stage.fold(limits.Dp, limits.Dw) @ self.p[k]
-        scale = self.stage.scales.of_rows(limits)[index]
-        slack = [np.zeros((0, len(self.one)))]
-        # A plan that must outlive its solver meets, at step k, the limits of every earlier step.
-        steps = slice(index if self.terminal is None else 0, index + 1)
-        upper, lower = limits.upper[steps].min(axis=0), limits.lower[steps].max(axis=0)
-        for i, name in enumerate(limits.names):
-            for side, sign, bound in (("max", 1, upper), ("min", -1, lower)):
-                if np.isfinite(bound[i]):
-                    self.rows.append(Row(f"{name}.{side}", k, float(scale[i])))
-                    slack.append(sign * (bound[i] * self.one - f[i : i + 1]) / scale[i])
-        return np.concatenate(slack)
+    def _limit_slacks(self) -> Array:
+        """Record the rows of the limits, and return their scaled slacks f̄ − f."""
+        problem, N, slack = self.problem, self.problem.horizon, []
+        for side in sides_of(problem, self.stage.scales, self.terminal is not None):
+            k, i = side.step, side.limit
+            limits = problem.limits if k < N else problem.final_limits
+            f = limits.C[i] @ self.x[k] + self.stage.fold(limits.Dp[i], limits.Dw[i]) @ self.p[k]
+            if k < N:
+                f += limits.Du[i] @ self.u[k]
+            self.rows.append(Row(side.name, k, side.scale))
+            slack.append(side.sign * (side.bound * self.one - f) / side.scale)
+        return np.array(slack).reshape(len(slack), len(self.one))
+
+    def _end_in(self, terminal: Terminal) -> Array:
+        """Record the rows and balls that put x_N in the terminal set, and return the rows."""
+        conditions, theta, N = terminal.conditions, self.d[self.theta], self.problem.horizon
+        point = np.vstack((self.one, theta, self.x[N] - terminal.Ex @ theta))
+        sizes, gauges = self.d[self.alpha : self.t], conditions.gauges @ point
+        reach, names = conditions.reach * (1 + HANDOVER_MARGIN), list(conditions.names)
+        slack = [conditions.rows @ point - reach @ sizes]
+        if isinstance(terminal, Ellipsoid):  # tables know its two gauges by these names
+            floor, self.balls["terminal"] = np.split(gauges, [len(gauges) - len(terminal.Ex)])
+            if floor.any():
+                self.balls["floor"] = floor
+        else:  # a norm over k entries is at most √k times the largest, which two rows bound
+            groups = conditions.entries_of_gauge
+            gauges *= np.sqrt(groups.lengths)[groups.of_entry, None]
+            size = sizes[conditions.gauges_of_size.of_entry[groups.of_entry]]
+            slack += [size - gauges, size + gauges]
+            names += ["a size"] * (2 * len(gauges))
+        self.rows += [Row(f"{name} in the terminal set", N, 1.0) for name in names]
+        return np.vstack(slack)
 
     def _direct_blocks(self, signal: Array) -> Mask:
         """Return (rows, blocks): which blocks enter each row, at once or through some gain."""

@@ -113,7 +113,13 @@ class ControllerNode(LifecycleNode):
         settings, wiring = resolve(problem, values), wire(problem, values)
         self._topics.connect(wiring)  # first, so that they match while the solver warms up
         supervisor = Supervisor(
-            Setup(settings.problem, table, values["grouping"], values["solver"]),
+            Setup(
+                settings.problem,
+                table,
+                values["grouping"],
+                values["solver"],
+                method=settings.method,
+            ),
             timeout=settings.solver_timeout,
             startup_timeout=values["startup_timeout"],
             notify=self._solver_news.trigger,
@@ -124,6 +130,7 @@ class ControllerNode(LifecycleNode):
         except BaseException:
             supervisor.close()
             raise
+        self.get_logger().info(f"grouping {supervisor.choice}")
         target = Target(problem, wiring.trajectory_fields, settings.reference)
         return Configuration(problem, settings, wiring, target, ladder, supervisor)
 

@@ -7,12 +7,12 @@ import math
 import sys
 from pathlib import Path
 
-from rmpc_ros.control.step import METHODS
 from rmpc_ros.examples import example_names, example_path, example_table
 from rmpc_ros.nodes.isolation import isolate
 from rmpc_ros.nodes.rig import Rig, RigError
 from rmpc_ros.nodes.runtime import ros_process
 from rmpc_ros.nodes.summary import count_violations, save_plot, summarise
+from rmpc_ros.prediction.step import METHODS
 from rmpc_ros.problem import load_problem
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS
 

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
-from rmpc_ros.control.step import Source
 from rmpc_ros.control.supervisor import Supervisor
 from rmpc_ros.msg import Status
+from rmpc_ros.prediction.step import Source
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 

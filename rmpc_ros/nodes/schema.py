@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.step import GROUPINGS, METHODS, SOLVERS
 from rmpc_ros.nodes.commands import COMMAND_TYPES
 from rmpc_ros.nodes.sources import TOPIC
+from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS
 
 AUTO = "auto"
@@ -142,7 +142,10 @@ CONTROLLER = (
     _PROBLEM_FILE,
     Spec("table_file", "", _PATH, "A table built for that problem. Empty for none."),
     Spec("solver", "builtin", _one_of(*SOLVERS), "The solver of the semidefinite programs."),
-    Spec("grouping", AUTO, _one_of(*GROUPINGS), "How limits share LMIs. auto: as the library."),
+    Spec(
+        "grouping", AUTO, _one_of(*(name for name in GROUPINGS if name != AUTO)),
+        "The tube form, or how limits share LMIs. auto: chosen from the problem.",
+    ),
     Spec("method", "ce_rmpc", _one_of(*METHODS), "The top rung of the ladder.", live=True),
     Spec(
         "deadline", AUTO, _seconds(0, 3600),

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.step import Source
 from rmpc_ros.nodes.fields import from_stamp
 from rmpc_ros.nodes.rig import Rig
+from rmpc_ros.prediction.step import Source
 from rmpc_ros.problem import Problem
 from rmpc_ros.simulation.plots import plot_run
 

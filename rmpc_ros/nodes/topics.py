@@ -18,10 +18,10 @@ from rclpy.time import Time
 from std_msgs.msg import Header
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.step import Step
 from rmpc_ros.msg import Prediction, Reference, Status
 from rmpc_ros.nodes.fields import from_stamp, message_class
 from rmpc_ros.nodes.wiring import Wiring
+from rmpc_ros.prediction.step import Step
 from rmpc_ros.problem import Problem
 
 _OVERRIDABLE = QoSOverridingOptions(

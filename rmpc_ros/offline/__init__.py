@@ -1,10 +1,10 @@
 """What is computed before the loop runs: the look-up table and the terminal ingredients."""
 
-from rmpc_ros.lmi.terminal import TerminalSet
 from rmpc_ros.offline.build import build_table
 from rmpc_ros.offline.table import Cell, Table, TableError
 from rmpc_ros.offline.table_file import load_table
-from rmpc_ros.offline.terminal import compute_terminal_set
+from rmpc_ros.terminal.ellipsoid import TerminalSet
+from rmpc_ros.terminal.ellipsoid_search import compute_terminal_set
 
 __all__ = [
     "Cell",

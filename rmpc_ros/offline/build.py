@@ -13,13 +13,13 @@ import numpy as np
 
 from rmpc_ros import sdp
 from rmpc_ros.batch import Batch
-from rmpc_ros.lmi.stage import Stage
 from rmpc_ros.offline.cells import Box, CellSolver, Examined
 from rmpc_ros.offline.region import region_of
 from rmpc_ros.offline.table import Cell, Table, fingerprint, terminal_set_for
-from rmpc_ros.offline.terminal_cost import compute_terminal_cost
+from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.problem.core import core_of
+from rmpc_ros.terminal.cost import compute_terminal_cost
 
 DEFAULT_BUDGET = 400
 _WAVE = 16  # cells cut at once; fixed, so that the table does not depend on the number of cores

@@ -9,15 +9,16 @@ import numpy as np
 from rmpc_ros import sdp
 from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.conditions import Start
-from rmpc_ros.lmi.cost import CostSignal
-from rmpc_ros.lmi.formulation import ON_THE_LIMIT, Formulation
+from rmpc_ros.lmi.cost import CostSignal, goal_for
+from rmpc_ros.lmi.formulation import Formulation
 from rmpc_ros.lmi.optimiser import Checked, Optimiser
 from rmpc_ros.lmi.search import search
 from rmpc_ros.lmi.stacked import Stacked
-from rmpc_ros.lmi.terminal import TerminalCost, TerminalSet
-from rmpc_ros.offline.goal import goal_for
 from rmpc_ros.offline.table import Cell
+from rmpc_ros.prediction.sides import ON_THE_LIMIT
 from rmpc_ros.problem import Problem
+from rmpc_ros.terminal.cost import TerminalCost
+from rmpc_ros.terminal.ellipsoid import Ellipsoid
 
 _COST_ROUNDS, _COST_TOLERANCE = 4, 0.01  # the paper's j_max and tol_γ
 _HOPELESS = 1e6  # the β of a cell on which no solve succeeded
@@ -45,7 +46,7 @@ class CellSolver:
     """Solves cells of one problem, with all rows in the single LMI as in the paper."""
 
     def __init__(
-        self, problem: Problem, axes: Array, terminal: TerminalSet | None, cost: TerminalCost | None
+        self, problem: Problem, axes: Array, terminal: Ellipsoid | None, cost: TerminalCost | None
     ) -> None:
         self._stacked = s = Stacked(problem, terminal)
         self._formulation, self._to_state = Formulation(s), np.linalg.inv(axes)

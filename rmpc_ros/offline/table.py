@@ -13,11 +13,11 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.conditions import Start
 from rmpc_ros.lmi.formulation import Formulation
 from rmpc_ros.lmi.plan import Key, Plan
-from rmpc_ros.lmi.terminal import TerminalSet
-from rmpc_ros.offline.invariance import complete
-from rmpc_ros.offline.terminal import compute_terminal_set
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.folding import unfolded
+from rmpc_ros.terminal.ellipsoid import Ellipsoid
+from rmpc_ros.terminal.ellipsoid_search import compute_terminal_set
 
 
 class TableError(ValueError):
@@ -53,7 +53,7 @@ class Table:
     axes: Array
     axis_names: tuple[str, ...]
     cells: tuple[Cell, ...]
-    terminal: TerminalSet | None = None
+    terminal: Ellipsoid | None = None
     terminal_cost: Array | None = None  # P, for the weights that the table was built with
     source: str = ""
 
@@ -76,6 +76,11 @@ class Table:
         nearest = np.flatnonzero(outside <= max(outside.min(), 0) + 1e-12)
         return self.cells[nearest[beta[nearest].argmin()]]
 
+    def gain_near(self, x: Array) -> tuple[Array, bool]:
+        """Return the gain of the nearest cell, and whether that cell is certified."""
+        cell = self.nearest_cell(x)
+        return cell.gain, cell.certified
+
     def plan_at(self, x: Array) -> Plan | None:
         """Return the plan that a certified cell gives for x. It is still to be checked."""
         cell = self.nearest_cell(x)
@@ -86,7 +91,7 @@ class Table:
 
     def require_match(self, problem: Problem) -> None:
         """Raise TableError unless the table's certificates are about `problem`."""
-        if self.fingerprint != fingerprint(problem):
+        if self.fingerprint not in (fingerprint(problem), fingerprint(unfolded(problem))):
             raise TableError(
                 f"{self.source or 'the table'}: made for another plant, limits, horizon or "
                 f"terminal condition than {problem.source or problem.name}; "
@@ -130,29 +135,29 @@ def fingerprint(problem: Problem) -> str:
     return hashlib.sha256("\n".join(words).encode()).hexdigest()
 
 
+def problem_for(problem: Problem, table: Table | None) -> Problem:
+    """Return `problem` as the table's certificates know it. Raises TableError if they do not."""
+    if table is None:
+        return problem
+    if not isinstance(table, Table):
+        raise TypeError(f"table must come from load_table or build_table, not be {table!r}")
+    if table.fingerprint == fingerprint(problem):
+        return problem
+    table.require_match(problem)
+    return unfolded(problem)  # the table is from before enclosures were folded
+
+
 def terminal_set_for(
-    problem: Problem, table: Table | None, known: TerminalSet | None = None
-) -> TerminalSet | None:
-    """Return the table's terminal set or a known one, checked again, or else a new one."""
-    if table is not None:
-        if not isinstance(table, Table):
-            raise TypeError(f"table must come from load_table or build_table, not be {table!r}")
-        table.require_match(problem)
-        known = table.terminal
+    problem: Problem, table: Table | None, known: Ellipsoid | None = None
+) -> Ellipsoid | None:
+    """Return the table's ellipsoid or a known one, checked again, or else a new one."""
+    problem = problem_for(problem, table)
     if problem.terminal != "invariant":
         return None
+    known = known if table is None else table.terminal
     if known is None:
         return compute_terminal_set(problem)
-    checked = complete(
-        core_of(problem),
-        known.Ex,
-        known.Eu,
-        known.K,
-        known.L,
-        known.floor,
-        known.contraction,
-        known.multipliers,
-    )
+    checked = known.checked_for(core_of(problem))
     if checked is None:
         raise TableError(
             f"{(table and table.source) or 'the table'}: its terminal set fails the check"

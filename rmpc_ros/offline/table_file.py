@@ -14,15 +14,15 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.files import write_atomically
-from rmpc_ros.lmi.terminal import TerminalSet
 from rmpc_ros.offline.table import Cell, Table, TableError
 from rmpc_ros.problem import Problem
+from rmpc_ros.terminal.ellipsoid import Ellipsoid
 
 FORMAT = 1
 LARGEST_BYTES = 1 << 30  # unpacked
 _KIND = "rmpc_ros table"
 _CELL_ARRAYS = ("lower", "upper", "beta", "gain", "d", "law")
-_TERMINAL_ARRAYS = tuple(field.name for field in fields(TerminalSet) if field.name != "names")
+_TERMINAL_ARRAYS = tuple(field.name for field in fields(Ellipsoid) if field.name != "names")
 
 
 def save_table(table: Table, path: str | os.PathLike[str]) -> None:
@@ -113,7 +113,7 @@ def _read(archive: zipfile.ZipFile, source: str) -> Table:
     terminal = cost = None
     if header["terminal_rows"] is not None:
         rows, (m, centres) = len(header["terminal_rows"]), numbers("terminal_Eu", None, None).shape
-        terminal = TerminalSet(
+        terminal = Ellipsoid(
             numbers("terminal_Ex", n, centres),
             numbers("terminal_Eu", m, centres),
             numbers("terminal_K", m, n),

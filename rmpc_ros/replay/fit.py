@@ -8,7 +8,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.monitor import Monitor
-from rmpc_ros.lmi.stage import Stage
+from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.features import features_of

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Protocol
 
 from threadpoolctl import ThreadpoolController
 
@@ -56,6 +57,16 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def one_thread() -> AbstractContextManager[Any]:
+@contextmanager
+def one_thread() -> Iterator[None]:
     """Pin BLAS to one thread inside a `with`: on matrices this small, more only add jitter."""
-    return _thread_pools().limit(limits=1)  # type: ignore[no-any-return]
+    # The controller's own `limit` gathers a description of each library, which slows a short step.
+    counts = [(pool, pool.get_num_threads()) for pool in _thread_pools().lib_controllers]
+    several = [(pool, count) for pool, count in counts if count != 1]
+    try:
+        for pool, _ in several:
+            pool.set_num_threads(1)
+        yield
+    finally:
+        for pool, count in several:
+            pool.set_num_threads(count)

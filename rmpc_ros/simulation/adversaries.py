@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.step import Step
+from rmpc_ros.prediction.step import Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features import centred, features_of, resting_input

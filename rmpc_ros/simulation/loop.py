@@ -8,7 +8,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control import Controller
-from rmpc_ros.control.step import Step
+from rmpc_ros.prediction.step import Step
 from rmpc_ros.simulation.extents import limit_scales, state_box
 from rmpc_ros.simulation.plant import Plant
 from rmpc_ros.simulation.run import TOLERANCE, Run, Tick

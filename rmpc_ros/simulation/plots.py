@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.step import Prediction
 from rmpc_ros.files import write_atomically
+from rmpc_ros.prediction.step import Prediction
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.simulation.run import input_changes

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
-from rmpc_ros.control.step import Margin, Step
 from rmpc_ros.files import write_atomically
+from rmpc_ros.prediction.step import Margin, Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of, resting_input
 from rmpc_ros.simulation.extents import limit_scales

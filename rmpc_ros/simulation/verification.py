@@ -10,8 +10,8 @@ from functools import cached_property, partial
 
 from rmpc_ros.batch import Batch
 from rmpc_ros.control import Controller
-from rmpc_ros.control.step import Margin
 from rmpc_ros.offline import Table
+from rmpc_ros.prediction.step import Margin
 from rmpc_ros.problem import Problem
 from rmpc_ros.simulation.episodes import Episode, run_episode
 from rmpc_ros.simulation.recording import Recording

@@ -107,9 +107,10 @@ def test_an_unknown_choice_is_refused(option):
         Controller(small_problem(), **{option: "best"})
 
 
-def test_a_problem_past_the_size_limit_is_refused():
+@pytest.mark.parametrize(("horizon", "grouping"), [(100, "adaptive"), (400, "tube"), (400, None)])
+def test_a_problem_past_the_size_limit_is_refused(horizon, grouping):
     with pytest.raises(ProblemError, match=r"too large to solve .* and the limit is"):
-        Controller(chain(horizon=100))
+        Controller(chain(horizon=horizon), grouping=grouping)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -9,9 +9,9 @@ from scipy.linalg import block_diag
 
 from rmpc_ros import sdp
 from rmpc_ros.arrays import Array, Indices
-from rmpc_ros.lmi.multipliers import Multipliers
-from rmpc_ros.lmi.stage import Stage
-from rmpc_ros.offline.invariance import SteadyLimits
+from rmpc_ros.prediction.multipliers import Multipliers
+from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.terminal.steady import SteadyLimits
 
 _SPEED_WEIGHT = 0.04  # of log(1 − λ), beside the mean log of the semi-axes
 _WIDEST = 10.0  # typical sizes, for a state or input that has no limit
@@ -49,7 +49,7 @@ class Synthesis:
         n, m = stage.B.shape
         widest = np.diag(1 / (_WIDEST * np.r_[stage.scales.x, stage.scales.u]))
         stated = np.hstack((limits.C, limits.Du)) / room[:, None]
-        self._rows = _without_weaker(np.vstack((stated, widest)))
+        self._rows = without_weaker(np.vstack((stated, widest)))
 
         # q = Cξ ξ at an equilibrium, where ξ = picks · (1, θ) leaves out what does not matter.
         excites = np.where(np.abs(steady) > 1e-12, steady, 0.0)
@@ -162,7 +162,7 @@ def _row_space(M: Array) -> Array:
     return directions[singular > 1e-12]  # type: ignore[no-any-return]
 
 
-def _without_weaker(rows: Array) -> Array:
+def without_weaker(rows: Array) -> Array:
     """Drop each row that is a multiple, no longer than itself, of another."""
     rows = rows[rows.any(axis=1)]
     rows = rows[np.argsort(-np.linalg.norm(rows, axis=1), kind="stable")]

@@ -1,46 +1,17 @@
-"""What passes between the ladder and the planner, which may live in another process."""
+"""Turns a plan of the LMI form into what the user sees."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.step import Margin, Prediction, Source, Step
 from rmpc_ros.lmi.formulation import Formulation
 from rmpc_ros.lmi.optimiser import Checked
 from rmpc_ros.lmi.plan import Plan
 from rmpc_ros.lmi.policy import PolicyMap
-from rmpc_ros.offline.goal import Goal
+from rmpc_ros.prediction.plan import Answer, Goal, Request, StoredPlan, refusal
+from rmpc_ros.prediction.step import Margin, Prediction, Source, Step
 from rmpc_ros.problem.core import soft_names
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """One state to plan from. `number` counts the steps, and ties each answer to its own."""
-
-    number: int
-    x: Array
-    reference: Array  # (N + 1, n)
-
-
-@dataclass(frozen=True, eq=False)
-class StoredPlan:
-    """A certified policy as the ladder runs it: uₖ = vₖ + gainₖ · (ω₀ … ωₖ₋₁), in user's units."""
-
-    v: Array  # (N, m)
-    gain: Array  # (N, m, innovations)
-    theta: Array  # the centre of the terminal set in which it ends
-
-
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """A step for one request. A certified one comes with its plan."""
-
-    number: int
-    step: Step
-    plan: StoredPlan | None = None
 
 
 class Reporter:
@@ -75,17 +46,10 @@ class Reporter:
         self, request: Request, plan: Plan, margin: Margin | None, infeasible: bool
     ) -> Answer:
         """Return the least-violation input, and the limit that stands in the way."""
-        obstacle = "the terminal set cannot be reached"
-        if margin is not None and margin.margin < 0:
-            obstacle = f"{margin.limit} at step {margin.step} is exceeded by {-margin.margin:.3g}"
-        elif margin is not None and "group" in plan.values:
+        obstacle = ""
+        if margin is not None and "group" in plan.values:
             obstacle = f"the single LMI fails, most tightly at {margin.limit} at step {margin.step}"
-        detail = f"{'infeasible' if infeasible else 'no plan within the deadline'}: {obstacle}"
-        u = self.inputs(plan)[0]
-        step = Step(
-            u, False, Source.BEST_EFFORT, tightest=margin, infeasible=infeasible, detail=detail
-        )
-        return Answer(request.number, step)
+        return refusal(request, self.inputs(plan)[0], margin, infeasible, obstacle)
 
     def certified(
         self,
@@ -114,4 +78,4 @@ class Reporter:
             reference_admissible=goal is None or goal.admissible,
         )
         gain = plan.gain.reshape(*v.shape, plan.gain.shape[1]) * s.stage.scales.u[:, None]
-        return Answer(request.number, step, StoredPlan(v, gain, plan.d[s.theta]))
+        return Answer(request.number, step, StoredPlan(v, gain, s.terminal, plan.d[s.theta]))

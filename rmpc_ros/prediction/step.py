@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from enum import Enum
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.lmi.policy import Policy
 
 
 class Source(str, Enum):
@@ -25,8 +24,17 @@ class Source(str, Enum):
 
 
 METHODS = ("ce_rmpc", "fixed_gain", "nl_rmpc")
-GROUPINGS = ("adaptive", "single", "rows")
+GROUPINGS = ("auto", "tube", "adaptive", "single", "rows")
 SOLVERS = ("builtin", "clarabel")
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """u = K0 x₀ + K x + v, where u stacks u₀ … u_{N−1} and x stacks x₁ … x_N."""
+
+    K0: Array
+    K: Array
+    v: Array
 
 
 @dataclass(frozen=True)

@@ -1,55 +1,22 @@
-"""Synthesis of the terminal law and set from the plant and its limits alone."""
+"""The search for an ellipsoid and its law, over the rate of decay and the centre."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import null_space
 
 from rmpc_ros import sdp
-from rmpc_ros.arrays import Array
-from rmpc_ros.lmi.stage import Stage
-from rmpc_ros.lmi.terminal import TerminalSet
-from rmpc_ros.offline.ellipsoid import Design, Synthesis
-from rmpc_ros.offline.invariance import SteadyLimits, complete, excitation
+from rmpc_ros.prediction.equilibria import equilibria
+from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.problem.core import core_of
+from rmpc_ros.terminal.ellipsoid import Ellipsoid, complete
+from rmpc_ros.terminal.steady import SteadyLimits, centres, excitation
+from rmpc_ros.terminal.synthesis import Design, Synthesis
 
 # Candidates for 1 − λ, the least share by which ‖L e‖² falls in one step.
 _DECAYS = (0.7, 0.5, 0.35, 0.22, 0.14, 0.09, 0.055, 0.035, 0.02, 0.012, 0.007, 0.003, 0.001, 1e-4)
 _ROOM = 0.75  # of a limit that the equilibrium also uses up: the set seldom sits in the middle
 _ROUNDS = 4
-
-
-def _equilibria(stage: Stage, virtual: int) -> tuple[Array, Array]:
-    """Return (Ex, Eu), whose columns span the nominal equilibria at their typical size.
-
-    The last `virtual` inputs are zero in all of them.
-    """
-    n, scale = len(stage.A), np.r_[stage.scales.x, stage.scales.u]
-    balance = np.hstack((stage.A - np.eye(n), stage.B)) * scale / scale[:n, None]
-    basis = null_space(balance[:, : len(scale) - virtual], rcond=1e-12)
-    basis = np.pad(basis, ((0, virtual), (0, 0)))
-    basis = np.where(np.abs(basis) > 1e-14, basis, 0.0) * scale[:, None]
-    return basis[:n], basis[n:]
-
-
-def _centres(rows: Array) -> list[Array]:
-    """Return equilibria with room to every limit: the origin if it has some, and the roomiest."""
-    count = rows.shape[1] - 1
-    if rows[:, 0].min(initial=1) >= 0.5:
-        return [np.zeros(count)]
-    from scipy.optimize import linprog  # 25 MB, which most plants never need
-
-    roomiest = linprog(
-        np.r_[np.zeros(count), -1.0],
-        np.column_stack((-rows[:, 1:], np.ones(len(rows)))),
-        rows[:, 0],
-        bounds=[(None, None)] * count + [(None, 1)],
-    ).x[:-1]
-    candidates = (
-        [np.zeros(count), roomiest] if rows[:, 0].min() > 0.05 else [roomiest, roomiest / 3]
-    )
-    return [theta for theta in candidates if (rows @ np.r_[1.0, theta]).min() > 1e-9]
 
 
 def _unstabilisable(stage: Stage) -> bool:
@@ -63,18 +30,18 @@ def _unstabilisable(stage: Stage) -> bool:
     )
 
 
-def compute_terminal_set(problem: Problem) -> TerminalSet:
-    """Return a checked terminal law and family of invariant sets, or say why there is none."""
+def compute_terminal_set(problem: Problem) -> Ellipsoid:
+    """Return a checked law and family of invariant ellipsoids, or say why there is none."""
     problem = core_of(problem)
     stage = Stage(problem)
     limits = SteadyLimits(problem, stage)
-    Ex, Eu = _equilibria(stage, problem.virtual_inputs)
+    Ex, Eu = equilibria(stage, problem.virtual_inputs)
     rows, steady = limits.at_equilibria(Ex, Eu), excitation(stage, Ex, Eu)
     cause = "no equilibrium lies strictly inside the limits"
     if _unstabilisable(stage):
         cause = "the nominal plant has a mode that does not decay and that no input can reach"
     else:
-        for centre in _centres(rows):
+        for centre in centres(rows):
             move = np.eye(len(centre) + 1)  # (1, θ) = move · (1, θ − centre)
             move[1:, 0] = centre
             room = rows @ move[:, 0] * np.where(np.abs(rows[:, 1:]).max(axis=1) > 1e-9, _ROOM, 1)

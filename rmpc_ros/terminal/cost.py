@@ -6,13 +6,16 @@ the worst case over Δ is so much larger that the controller hardly dares to mov
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
-from rmpc_ros.lmi.stage import Stage
-from rmpc_ros.lmi.terminal import TerminalCost, TerminalSet
+from rmpc_ros.arrays import Array
+from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Cost, ProblemError
 from rmpc_ros.sdp import is_positive_definite
+from rmpc_ros.terminal.family import Terminal
 
 # With these two, the best θ leaves about one cost-to-go along the equilibria and four across
 # them. A larger offset weight drives θ ahead of the plant, where the limits shrink its set.
@@ -20,10 +23,18 @@ _EMPHASIS = 4.0
 _OFFSET_SHARE = 0.3
 
 
-def compute_terminal_cost(stage: Stage, terminal: TerminalSet, cost: Cost) -> TerminalCost:
+@dataclass(frozen=True, eq=False)
+class TerminalCost:
+    """(x_N − Ex θ)ᵀ P (x_N − Ex θ) + (θ − θ*)ᵀ T (θ − θ*), where θ* is the target."""
+
+    P: Array
+    T: Array
+
+
+def compute_terminal_cost(stage: Stage, terminal: Terminal, cost: Cost) -> TerminalCost:
     """Return P with (A + BK)ᵀ P (A + BK) + Q + KᵀRK ≺ P, and the weight T on θ − θ*."""
-    shape, L, K = np.linalg.inv(terminal.L), terminal.L, terminal.K
-    A = L @ (stage.A + stage.B @ K) @ shape  # in these coordinates, ‖A‖ < 1
+    shape, L, K = np.diag(stage.scales.x), np.diag(1 / stage.scales.x), terminal.K
+    A = L @ (stage.A + stage.B @ K) @ shape  # in typical sizes
     weight = shape.T @ (cost.Q + K.T @ cost.R @ K) @ shape
     floor = 1e-6 * (np.linalg.norm(weight, 2) or 1.0) * np.eye(len(A))
     P = _EMPHASIS * solve_discrete_lyapunov(A.T, weight + floor)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.lmi.scaling import scales_of
+from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem.model import Block, Problem
 
 
@@ -22,6 +22,7 @@ class Stage:
         n = len(model.A)
         largest = model.bound.max(axis=0, initial=0)
         w_scale = np.where(largest > 0, largest, 1.0)
+        self.disturbances = len(largest)  # the last blocks, and the last entries of p and q
         self.blocks = model.blocks + (Block("scalar", 1, 1),) * len(largest)
 
         size = np.abs(np.hstack((model.Cq, model.Dqu))) @ np.r_[self.scales.x, self.scales.u]

@@ -20,6 +20,7 @@ class Scales:
 
     x: Array
     u: Array
+    reach: Array  # how far each state can move in one horizon, or zero
 
     def of_rows(self, limits: Limits) -> Array:
         """Return (steps, rows): the half-width of a two-sided limit, else the row's own size."""
@@ -66,4 +67,4 @@ def scales_of(problem: Problem) -> Scales:
         reach > 0, np.clip(x, np.where(np.isfinite(two_sided[:n]), 0, reach / 10), 1e3 * reach), x
     )
     u = np.minimum(u, 1e3 / np.where(authority > 0, authority, 1e-300))
-    return Scales(np.where(x > 0, x, 1.0), u)
+    return Scales(np.where(x > 0, x, 1.0), u, reach)

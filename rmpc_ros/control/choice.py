@@ -1,0 +1,156 @@
+"""Which formulation and which terminal set a problem gets. No clock has a say in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from rmpc_ros.checkpoint import digest
+from rmpc_ros.control.trial import trial_cost
+from rmpc_ros.lmi.planner import LmiPlanner
+from rmpc_ros.lmi.size import require_solvable, typical_seconds
+from rmpc_ros.offline.table import Table, terminal_set_for
+from rmpc_ros.prediction.plan import FormPlanner
+from rmpc_ros.problem import Problem, ProblemError
+from rmpc_ros.terminal.family import Terminal
+from rmpc_ros.terminal.find import Terminals
+from rmpc_ros.terminal.tail import Tail
+from rmpc_ros.tube.planner import TubePlanner
+from rmpc_ros.tube.size import require_tube_fits
+
+# The LMIs fit if their slow steps take at most half the sample time, and at most `_LONGEST`.
+_SLOW_STEP, _LONGEST = 2.5, 0.1  # typical steps, and seconds
+_NARROW_LOOP_GAIN = 0.7  # below this, a tail loses too little for the LMIs to do better
+_CLEARLY_CHEAPER = 0.97  # of the tube's cost. A tie goes to the tube, which is quicker.
+_REMEMBERED = 8  # choices, since the search for a terminal set can take seconds
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A grouping other than "auto", the terminal set that its plans end in, and why."""
+
+    grouping: str
+    terminal: Terminal | None
+    reason: str
+
+
+_choices: dict[str, Choice] = {}
+
+
+def choose(
+    problem: Problem, table: Table | None, grouping: str, known: Terminal | None = None
+) -> Choice:
+    """Return the choice for a core problem. A `known` terminal set is checked, and then kept."""
+    if table is not None or known is not None:
+        return _chosen(problem, table, grouping, known)
+    key = digest((replace(problem, source="", name=""), grouping))
+    if key not in _choices:
+        _choices[key] = _chosen(problem, None, grouping, None)
+        if len(_choices) > _REMEMBERED:
+            del _choices[next(iter(_choices))]
+    return _choices[key]
+
+
+def form_planner(
+    problem: Problem,
+    terminal: Terminal | None,
+    grouping: str,
+    solver: str = "builtin",
+    table: Table | None = None,
+) -> FormPlanner:
+    """Return the planner of a core problem under a grouping other than "auto"."""
+    _require_fit(problem, grouping)
+    if grouping == "tube":
+        return TubePlanner(problem, terminal)
+    # A table's gains are for plans that end in its own ellipsoid.
+    hints = None if isinstance(terminal, Tail) else table
+    return LmiPlanner(problem, terminal, grouping, solver, hints)
+
+
+def checked_terminal(problem: Problem, terminal: Terminal) -> Terminal:
+    """Return a terminal set from elsewhere as a core problem's own check finds it."""
+    try:
+        checked = terminal.checked_for(problem)
+    except ValueError:  # its shapes do not fit
+        checked = None
+    if checked is None:
+        raise ProblemError("the given terminal set fails the check", problem.source, key="terminal")
+    return checked
+
+
+def against_lmis(problem: Problem) -> str:
+    """Return why the LMIs of a core problem do not fit its sample time, or "" if they do."""
+    if not _fits(problem, "adaptive"):
+        return "the LMIs would be too large to solve"
+    seconds, allowed = typical_seconds(problem), min(problem.sample_time / 2, _LONGEST) / _SLOW_STEP
+    if seconds <= allowed:
+        return ""
+    return (
+        f"by their size, the LMIs would take about {1e3 * seconds:,.0f} ms a step, "
+        f"and {1e3 * allowed:.3g} ms would leave room for the slow steps"
+    )
+
+
+def _chosen(problem: Problem, table: Table | None, grouping: str, known: Terminal | None) -> Choice:
+    reason = "as asked"
+    if grouping == "auto":
+        grouping, reason = _by_size(problem, table)
+    if grouping != "auto":
+        _require_fit(problem, grouping)  # before the search for a terminal set, which takes longer
+    if problem.terminal != "invariant":
+        return Choice(grouping, None, reason)
+    terminals = Terminals(
+        problem,
+        ellipsoid=None if table is None else terminal_set_for(problem, table),
+        only=None if known is None else checked_terminal(problem, known),
+    )
+    if grouping == "auto":
+        return _by_trial(problem, terminals)
+    terminal = terminals.for_tube() if grouping == "tube" else terminals.for_lmis()
+    return Choice(grouping, terminal, reason)
+
+
+def _by_size(problem: Problem, table: Table | None) -> tuple[str, str]:
+    """Return a grouping and its reason, or "auto" if only a trial can tell."""
+    if _fits(problem, "adaptive") and not _fits(problem, "tube"):
+        return "adaptive", "the tube would be too large to solve"
+    if obstacle := against_lmis(problem):
+        return "tube", obstacle
+    if problem.terminal != "invariant":
+        return "adaptive", "the LMIs fit the sample time, and they minimise the worst-case cost"
+    if table is not None:
+        return "adaptive", "the LMIs fit the sample time, and the table was built for them"
+    return "auto", ""
+
+
+def _by_trial(problem: Problem, terminals: Terminals) -> Choice:
+    """Choose between two formulations that both fit, by the loops that they give."""
+    for_tube = terminals.for_tube()
+    tube_cost = trial_cost(problem, for_tube, form_planner(problem, for_tube, "tube"))
+    if tube_cost == float("inf"):
+        reason = "the LMIs fit the sample time, and in a trial the tube met a step with no plan"
+        return Choice("adaptive", terminals.for_lmis(), reason)
+    if isinstance(for_tube, Tail) and for_tube.loop_gain < _NARROW_LOOP_GAIN:
+        return Choice(
+            "tube", for_tube, "it is quicker, and the uncertainty is narrow enough for it"
+        )
+    for_lmis = terminals.for_lmis()
+    lmi_cost = trial_cost(problem, for_lmis, form_planner(problem, for_lmis, "adaptive"))
+    costs = f"in a trial, the tube's cost was {tube_cost:.4g} and the LMIs' {lmi_cost:.4g}"
+    if lmi_cost < _CLEARLY_CHEAPER * tube_cost:
+        return Choice("adaptive", for_lmis, f"the LMIs fit the sample time; {costs}")
+    return Choice("tube", for_tube, f"it is quicker; {costs}")
+
+
+def _require_fit(problem: Problem, grouping: str) -> None:
+    if grouping == "tube":
+        require_tube_fits(problem)
+    else:
+        require_solvable(problem, grouping)
+
+
+def _fits(problem: Problem, grouping: str) -> bool:
+    try:
+        _require_fit(problem, grouping)
+    except ProblemError:
+        return False
+    return True

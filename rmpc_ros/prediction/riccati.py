@@ -1,0 +1,43 @@
+"""Linear-quadratic gains for the nominal plant. A weight is a matrix W on (x, u)."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.prediction.stage import Stage
+
+
+def stationary(stage: Stage, weight: Array) -> tuple[Array, Array] | None:
+    """Return the stabilising law u = K x of least cost and its cost-to-go P, if one is found."""
+    x, u, n = stage.scales.x, stage.scales.u, len(stage.A)
+    A, B = stage.A * x / x[:, None], stage.B * u / x[:, None]
+    W = weight * np.outer(np.r_[x, u], np.r_[x, u])
+    unit = np.abs(W).max()
+    W = (W + W.T) / (2 * unit)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of poor conditioning: stability is tested below
+            P = solve_discrete_are(A, B, W[:n, :n], W[n:, n:], s=W[:n, n:])
+        K = -np.linalg.solve(W[n:, n:] + B.T @ P @ B, W[n:, :n] + B.T @ P @ A)
+        if not np.abs(np.linalg.eigvals(A + B @ K)).max() < 1:
+            return None
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    return K * u[:, None] / x, P * unit / np.outer(x, x)
+
+
+def sweep(stage: Stage, weights: Array, final: Array) -> Array:
+    """Return the gains K₀ … K_{N−1} of least cost, for one weight a step and `final` on x_N."""
+    n, m = stage.B.shape
+    plant, P = np.hstack((stage.A, stage.B)), final
+    gains, loop = np.zeros((len(weights), m, n)), np.eye(n + m, n)
+    for k in reversed(range(len(weights))):
+        total = weights[k] + plant.T @ P @ plant
+        gains[k] = -np.linalg.solve(total[n:, n:], total[n:, :n])
+        loop[n:] = gains[k]
+        P = loop.T @ total @ loop
+    return gains

@@ -1,0 +1,1 @@
+"""Terminal laws, sets and costs, and the equilibrium that the controller heads for."""

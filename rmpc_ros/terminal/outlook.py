@@ -1,0 +1,65 @@
+"""What a plan's end state and its uncertainty will cost later on, by the user's own weights.
+
+The cost-to-go is that of the best linear law for those weights, and not of the terminal law, which
+is chosen for safety and is often slow. It shapes the motion, and has no part in the guarantee.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.prediction.channels import Channels
+from rmpc_ros.prediction.cost import StageSignal
+from rmpc_ros.prediction.riccati import stationary
+from rmpc_ros.prediction.stage import Stage
+
+_SLIGHT_WEIGHTS = (1e-12, 1e-9, 1e-6, 1e-3)  # on everything; the least that gives a law is taken
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """Two terms beside the user's cost."""
+
+    on_q: StageSignal  # at each step: q, priced at what a p of its size costs from then on
+    added: Array  # at step N: the weight that raises the user's own to the cost-to-go
+
+
+def outlook_of(
+    stage: Stage,
+    channels: Channels,
+    running: StageSignal,
+    final: StageSignal,
+    for_all_time: bool,
+) -> Outlook:
+    """Return the terms for the cost signals `running` and `final`.
+
+    A problem that is not `for_all_time` keeps the final weight that its user gave.
+    """
+    weight, own = running.nominal.T @ running.nominal, final.C.T @ final.C
+    P = _cost_to_go(stage, weight) if for_all_time else own
+    per_entry = np.einsum("ij,ik,kj->j", stage.Bp, P, stage.Bp)
+    prices = (channels.p.sums(per_entry) / channels.p.lengths)[channels.q.of_entry]
+    q = np.sqrt(np.maximum(prices, 0))[:, None] * np.hstack((channels.Cq, channels.Dqu))
+    on_q = StageSignal(q[:, : len(P)], q[:, len(P) :], np.zeros((len(q), stage.Bp.shape[1])))
+    if not for_all_time:
+        return Outlook(on_q, np.zeros(own.shape))
+    return Outlook(on_q, _excess(_cost_to_go(stage, weight + q.T @ q), own))
+
+
+def _cost_to_go(stage: Stage, weight: Array) -> Array:
+    typical = np.r_[stage.scales.x, stage.scales.u]
+    largest = (weight.diagonal() * typical**2).max()
+    for slight in _SLIGHT_WEIGHTS if largest else ():
+        if law := stationary(stage, weight + np.diag(slight * largest / typical**2)):
+            return law[1]
+    return np.zeros(stage.A.shape)
+
+
+def _excess(P: Array, own: Array) -> Array:
+    """Return the part of P − own that is positive, in the coordinates that P + own makes round."""
+    size = np.sqrt(np.maximum((P + own).diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh((P - own) / size / size[:, None])
+    return (vectors * np.maximum(values, 0)) @ vectors.T * size * size[:, None]  # type: ignore[no-any-return]

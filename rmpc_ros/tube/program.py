@@ -1,0 +1,183 @@
+"""The quadratic program at fixed gains, solved by adding cuts until the check passes."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+
+from rmpc_ros import qp
+from rmpc_ros.arrays import Array, Indices, Mask
+from rmpc_ros.prediction.sides import ON_THE_LIMIT
+from rmpc_ros.tube.cuts import Cuts, cuts_at, no_cuts
+from rmpc_ros.tube.objective import Objective
+from rmpc_ros.tube.tube import Tube, WorstCase
+
+_ROUNDS = 60
+_NEAR = 0.02  # a row this close to its limit is cut along with those beyond it
+# Cuts approach a norm from outside, and might never get there. So the program overstates each norm
+# by a share, which grows with every round, and is taken back if no motion is then left.
+_FIRST_CAUTION, _MOST_CAUTION = 0.005, 0.1
+# The search for the least violation stops when every row has this much slack. Moving an input by
+# its typical size counts as much there as `_ANCHOR` of a violation.
+_ENOUGH, _ANCHOR = 0.02, 1e-3
+
+
+class Ending(Enum):
+    """Why a solve stopped."""
+
+    PASSED = "passed the check"
+    INFEASIBLE = "infeasible"
+    OUT_OF_TIME = "out of time"
+    NUMERICAL_FAILURE = "numerical failure"
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The last motion of a solve, with its check and the cuts that hold it there."""
+
+    program: Program
+    ending: Ending
+    point: Array  # (ξ, x₀, 1)
+    worst: WorstCase
+    cuts: Cuts
+    price: float  # ‖ξ − ξ*‖² / 2: what the limits cost
+
+    @property
+    def passed(self) -> bool:
+        return self.ending is Ending.PASSED
+
+    @property
+    def violation(self) -> float:
+        """The largest excess of a row that the inputs can affect."""
+        return float(self.worst.excess[self.program.controlled].max(initial=-np.inf))
+
+
+class Program:
+    """Minimises an objective within a tube. It keeps the cuts that bound its last solution."""
+
+    def __init__(self, tube: Tube, objective: Objective) -> None:
+        self.tube, self.objective = tube, objective
+        self._count = len(objective.to_xi)
+        self.controlled = _controlled(tube, objective.jacobian[:, : self._count].any(axis=1))
+        # No input changes the other rows, so a state that lies on such a limit must pass.
+        self._allowed = np.where(self.controlled, 0.0, ON_THE_LIMIT * tube.signals.typical + 1e-15)
+        self._threshold = np.where(self.controlled, -_NEAR * tube.signals.typical, np.inf)
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the cuts of earlier solves."""
+        self._kept = no_cuts(self.objective.basis.shape[1])
+
+    def check(self, point: Array) -> WorstCase:
+        """Return the worst case of the motion at `point`."""
+        return self.tube.worst_case(self.objective.basis @ point)
+
+    def passes(self, worst: WorstCase) -> bool:
+        """Return whether every row holds for every Δ and w. This alone leads to `certified`."""
+        return bool((worst.excess < self._allowed).all())
+
+    def blocked_by(self, worst: WorstCase) -> int | None:
+        """Return the worst row that no input can keep."""
+        broken = ~self.controlled & ~(worst.excess < self._allowed)
+        return int(np.where(broken, worst.excess, -np.inf).argmax()) if broken.any() else None
+
+    def minimise(self, optimum: Array, until: float | None, hint: Array | None = None) -> Result:
+        """Find the motion nearest to the unconstrained `optimum` that passes the check.
+
+        The first cuts are those of the last solve, or else those at the point `hint`.
+        """
+        cuts = self._kept if hint is None else self._cuts(self.check(hint))
+        point, worst, caution, most = optimum, None, _FIRST_CAUTION, _MOST_CAUTION
+        ending = Ending.NUMERICAL_FAILURE
+        for _ in range(_ROUNDS):
+            if len(cuts):
+                rows = cuts.linear + (1 + caution) * cuts.tangents
+                solution = qp.least_norm(rows[:, : self._count], -(rows @ optimum), cuts.duals)
+                if solution.x is None:
+                    if caution > 1e-6 and not self._hopeless(cuts, optimum):
+                        most = caution = caution / 8
+                        continue
+                    if solution.status is qp.Status.INFEASIBLE:
+                        ending = Ending.INFEASIBLE
+                    break
+                point, cuts = self._moved(optimum, solution.x), replace(cuts, duals=solution.duals)
+                caution = min(2 * caution, most)
+            worst = self.check(point)
+            if self.passes(worst):
+                ending = Ending.PASSED
+                break
+            if self.blocked_by(worst) is not None:
+                ending = Ending.INFEASIBLE
+                break
+            if until is not None and time.monotonic() >= until:
+                ending = Ending.OUT_OF_TIME
+                break
+            cuts = self._thinned(cuts) + self._cuts(worst)
+        self._kept = cuts.only((cuts.duals > 0) & (ending is not Ending.INFEASIBLE))
+        step = point - optimum
+        return Result(self, ending, point, worst or self.check(point), cuts, float(step @ step) / 2)
+
+    def least_violation(self, optimum: Array, until: float | None, hint: Array) -> Result:
+        """Minimise the largest excess, over the inputs and θ themselves and not over the cost."""
+        objective, count = self.objective, self._count
+        offsets = objective.from_xi @ optimum[:count]
+        anchor = optimum.copy()
+        anchor[:count] /= max(1.0, np.abs(offsets).max())
+        to_step = objective.to_xi / _ANCHOR
+        point, worst = hint, self.check(hint)
+        cuts, ending = self._cuts(worst), Ending.INFEASIBLE
+        for _ in range(_ROUNDS if len(cuts) else 0):
+            # The variables are the step from the anchor, and the largest excess plus `_ENOUGH`.
+            rows = cuts.linear + cuts.tangents
+            A = np.column_stack((rows[:, :count] @ to_step, np.full(len(rows), -1.0)))
+            solution = qp.least_norm(A, -(rows @ anchor) - _ENOUGH, cuts.duals)
+            if solution.x is None:
+                ending = Ending.NUMERICAL_FAILURE
+                break
+            point = self._moved(anchor, to_step @ solution.x[:-1])
+            worst, cuts = self.check(point), replace(cuts, duals=solution.duals)
+            foreseen, reached = solution.x[-1] - _ENOUGH, worst.excess[self.controlled].max()
+            if reached < 0 or reached - foreseen < 0.02 * foreseen + 1e-7:
+                break
+            if until is not None and time.monotonic() >= until:
+                ending = Ending.OUT_OF_TIME
+                break
+            cuts = self._thinned(cuts) + self._cuts(worst, foreseen)
+        step = point - optimum
+        ending = Ending.PASSED if self.passes(worst) else ending
+        return Result(self, ending, point, worst, cuts, float(step @ step) / 2)
+
+    def _moved(self, point: Array, step: Array) -> Array:
+        moved = point.copy()
+        moved[: self._count] += step
+        return moved
+
+    def _hopeless(self, cuts: Cuts, optimum: Array) -> bool:
+        """Return whether the cuts leave no motion even with no caution."""
+        rows = cuts.linear + cuts.tangents
+        return qp.least_norm(rows[:, : self._count], -(rows @ optimum)).x is None
+
+    def _thinned(self, cuts: Cuts) -> Cuts:
+        """Drop the cuts that do not bind, once there are many."""
+        return cuts if len(cuts) < 8 * self._count + 100 else cuts.only(cuts.duals > 0)
+
+    def _cuts(self, worst: WorstCase, level: float = 0.0) -> Cuts:
+        """Cut the rows whose excess is above `level` or near it, as many as stays quick."""
+        rows: Indices = np.flatnonzero(worst.excess > self._threshold + level)
+        most = 2 * self._count + 20
+        if len(rows) > most:
+            rows = rows[np.argpartition(-worst.excess[rows], most)[:most]]
+        return cuts_at(self.tube, self.objective.jacobian, worst, rows)
+
+
+def _controlled(tube: Tube, moves: Mask) -> Mask:
+    """Mark the rows that an input or θ can affect, given which signals they move."""
+    signals = tube.signals
+    q_moves = signals.q_groups.sums(moves[signals.in_q].astype(np.float64))
+    spread_moves = tube.gains[: len(signals.limited), :-2] @ (tube.amplification @ q_moves) > 0
+    controlled = (moves[signals.in_limited] | spread_moves)[signals.signal]
+    controlled[len(signals.sides) :] = True
+    return controlled  # type: ignore[no-any-return]

@@ -1,0 +1,97 @@
+"""Turns a result of the tube form into what the user sees."""
+
+from __future__ import annotations
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from rmpc_ros.arrays import Array, Indices
+from rmpc_ros.prediction.plan import Answer, Goal, Request, StoredTube, refusal
+from rmpc_ros.prediction.step import Margin, Policy, Prediction, Source, Step
+from rmpc_ros.tube.program import Ending, Program, Result
+from rmpc_ros.tube.signals import Signals
+
+_ROUNDING = 1e-9  # relative, on the cost bound
+
+
+class _Constants:
+    """What the reports of one program have in common."""
+
+    def __init__(self, program: Program) -> None:
+        tube, cost = program.tube, program.objective.user_cost
+        self.cost_response, self.cost_gains = tube.response.signed(cost), tube.response.gains(cost)
+        # The first state is known, so its feedback is already part of the first input.
+        self.K = np.concatenate((0 * tube.K[:1], tube.K[1:]))
+        N, m, n = self.K.shape
+        blocks = np.zeros((N, m, N + 1, n))
+        blocks[np.arange(N), :, np.arange(N)] = self.K
+        self.on_states = blocks.reshape(N * m, (N + 1) * n)
+        self.on_states.flags.writeable = False  # every policy shares it
+        self.on_first, self.on_later = self.on_states[:, :n], self.on_states[:, n:]
+
+
+class Reporter:
+    """Makes the answers of one problem."""
+
+    def __init__(self, signals: Signals) -> None:
+        self._signals = signals
+        self._hard = np.flatnonzero([not side.soft for side in signals.sides])
+        self._constants: WeakKeyDictionary[Program, _Constants] = WeakKeyDictionary()
+
+    def certified(self, request: Request, result: Result, source: Source, goal: Goal) -> Answer:
+        """Return the answer for a result that passed the check."""
+        layout, worst = self._signals.layout, result.worst
+        constants = self._constants_of(result.program)
+        steps = layout.steps(worst.motion)
+        states, inputs = steps[:, : layout.n], steps[:-1, layout.n :]
+        spread = (result.program.tube.state_gains @ worst.magnitudes).reshape(states.shape)
+        offsets = inputs - (constants.K @ states[:-1, :, None])[:, :, 0]
+        step = Step(
+            inputs[0].copy(),
+            True,
+            source,
+            self.cost_bound(result, goal),
+            policy=Policy(constants.on_first, constants.on_later, offsets.ravel()),
+            prediction=Prediction(states.copy(), inputs.copy(), states - spread, states + spread),
+            tightest=self._tightest(worst.excess, self._hard),
+            equilibrium=goal.equilibrium,
+            reference_admissible=goal.admissible,
+        )
+        theta = worst.motion[layout.theta]
+        plan = StoredTube(inputs, constants.K, self._signals.terminal, theta, states)
+        return Answer(request.number, step, plan)
+
+    def refusal(self, request: Request, result: Result) -> Answer:
+        """Return the input of a result that did not pass, and the limit that stands in the way."""
+        layout, worst, program = self._signals.layout, result.worst, result.program
+        blocked = program.blocked_by(worst)
+        rows = self._hard[program.controlled[self._hard]] if blocked is None else np.r_[blocked]
+        u = layout.steps(worst.motion)[0, layout.n :]
+        infeasible = blocked is not None or result.ending is not Ending.OUT_OF_TIME
+        return refusal(request, u, self._tightest(worst.excess, rows), infeasible)
+
+    def cost_bound(self, result: Result, goal: Goal) -> float:
+        """Bound ‖z̄ + Z p‖² = ‖z̄‖² + 2 z̄ᵀZ p + ‖Z p‖², the user's cost, term by term."""
+        channels, magnitudes = self._signals.channels, result.worst.magnitudes
+        constants, steps = self._constants_of(result.program), len(channels.bounds) + 1
+        z = result.program.objective.errors(result.worst.motion, goal)
+        pull = (z @ constants.cost_response).reshape(steps, channels.p.entries)
+        pull = channels.p.norms(pull, 1)
+        cross = pull[:, : channels.count].ravel() @ magnitudes[:-2]
+        cross += (pull[:-1, channels.count :] * channels.bounds).sum()
+        cross += np.abs(z) @ constants.cost_gains[:, -1] * magnitudes[-1]
+        spread = constants.cost_gains @ magnitudes
+        return float(z @ z + 2 * cross + spread @ spread) * (1 + _ROUNDING)
+
+    def _constants_of(self, program: Program) -> _Constants:
+        if program not in self._constants:
+            self._constants[program] = _Constants(program)
+        return self._constants[program]
+
+    def _tightest(self, excess: Array, rows: Indices) -> Margin | None:
+        if not len(rows):
+            return None
+        row = rows[excess[rows].argmax()]
+        side = self._signals.sides[row]
+        return Margin(side.name, side.step, float(-excess[row] * side.scale))
