@@ -12,24 +12,41 @@ from rmpc_ros.nodes.fields import from_stamp
 from rmpc_ros.nodes.rig import Rig
 from rmpc_ros.prediction.step import Source
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import features_of, reads_command, resting_input
 from rmpc_ros.simulation.plots import plot_run
+from rmpc_ros.simulation.run import input_changes
 
 _ROUNDING = 1e-9
 
 
 def limit_values(problem: Problem, rig: Rig) -> Array:
-    """Each limit row at each step, from the simulator's own states and the inputs it applied."""
+    """Each limit row and then each input's rate, at each step that the simulator recorded.
+
+    Under a delay, a row on inputs alone takes the command sent, and any other the one that acts.
+    """
+    limits, commands = problem.limits, rig.applied
+    sent = np.array([command.u for command in commands]).reshape(-1, len(problem.inputs))
+    on_the_way = np.tile(resting_input(problem), (features_of(problem).delay, 1))
+    acting = np.vstack((on_the_way, sent))[: len(sent)]
+    of_inputs = np.where(reads_command(limits), sent @ limits.Du.T, acting @ limits.Du.T)
+
     states = {from_stamp(state.header.stamp): state.x for state in rig.states}
-    steps = [(states.get(from_stamp(command.header.stamp)), command.u) for command in rig.applied]
-    limits = problem.limits
-    values = [limits.C @ np.array(x) + limits.Du @ np.array(u) for x, u in steps if x is not None]
-    return np.array(values).reshape(len(values), len(limits.names))
+    stamps = [from_stamp(command.header.stamp) for command in commands]
+    seen = [step for step, stamp in enumerate(stamps) if stamp in states]
+    x = np.array([states[stamps[step]] for step in seen]).reshape(-1, len(problem.states))
+    return np.hstack((x @ limits.C.T + of_inputs[seen], input_changes(problem, sent)[seen]))
+
+
+def _bounds(problem: Problem) -> tuple[Array, Array]:
+    """The lower and the upper bound of each column of `limit_values`."""
+    limits, features = problem.limits, features_of(problem)
+    return np.r_[limits.lower[0], features.rate_min], np.r_[limits.upper[0], features.rate_max]
 
 
 def count_violations(problem: Problem, rig: Rig) -> int:
-    """The number of steps at which the plant was beyond a limit."""
-    values, limits = limit_values(problem, rig), problem.limits
-    within = (values >= limits.lower[0] - _ROUNDING) & (values <= limits.upper[0] + _ROUNDING)
+    """The number of steps at which the plant was beyond a hard limit, rate limits included."""
+    values, (lower, upper) = limit_values(problem, rig), _bounds(problem)
+    within = (values >= lower - _ROUNDING) & (values <= upper + _ROUNDING)
     return int((~within.all(axis=1)).sum())
 
 
@@ -66,12 +83,14 @@ def summarise(problem: Problem, rig: Rig) -> str:
         figures = [times.mean(), *np.percentile(times, (50, 99, 100))]
         lines.append(_row(f"  {field}", *(f"{figure:.1f}" for figure in figures)))
 
-    values, limits = limit_values(problem, rig), problem.limits
+    values, (lower, upper) = limit_values(problem, rig), _bounds(problem)
     if len(values):
         lines += ["", _row("Limits", "lower", "least", "greatest", "upper")]
-        columns = (limits.lower[0], values.min(axis=0), values.max(axis=0), limits.upper[0])
-        for name, *figures in zip(limits.names, *columns):
-            lines.append(_row(f"  {name}", *(f"{figure:.3f}" for figure in figures)))
+        names = [*problem.limits.names, *(f"{name}.rate" for name in problem.inputs)]
+        table = np.column_stack((lower, values.min(axis=0), values.max(axis=0), upper))
+        for name, row in zip(names, table):
+            if name in problem.limits.names or np.isfinite(row[[0, -1]]).any():
+                lines.append(_row(f"  {name}", *(f"{figure:.3f}" for figure in row)))
 
     lines += ["", _row("At the end", "state", "target")]
     for name, *figures in zip(problem.states, statuses[-1].x, statuses[-1].reference):
