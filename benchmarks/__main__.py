@@ -1,8 +1,9 @@
 """Runs the benchmarks, and writes their tables and plots into docs/benchmarks.md."""
 
 import argparse
+from functools import partial
 
-from benchmarks import comparison, domain, growth, guarantee, speed
+from benchmarks import comparison, domain, growth, guarantee, public, speed
 from rmpc_ros import sdp
 
 PARTS = {
@@ -13,6 +14,7 @@ PARTS = {
     "growth": growth.measure,
     "tracking": guarantee.tracking,
     "attack": guarantee.attack,
+    **{name: partial(public.write, name) for name in public.PARTS},
 }
 
 if __name__ == "__main__":

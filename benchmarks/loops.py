@@ -65,9 +65,14 @@ class Trace:
     seconds: Array
     unsolved: int
     violations: int  # steps with some hard limit exceeded, rate limits included
-    cost: float
+    stage_costs: Array
     diverged: bool
     worst_excess: float  # the most by which a hard limit was exceeded, as a share of its size
+
+    @property
+    def cost(self) -> float:
+        """J."""
+        return float(self.stage_costs.sum())
 
 
 def run(
@@ -96,7 +101,7 @@ def run(
         seconds=np.array(seconds),
         unsolved=unsolved,
         violations=int((excess > _BROKEN).any(axis=1).sum()),
-        cost=total_cost(problem, x, u, rows),
+        stage_costs=stage_costs(problem, x, u, rows),
         diverged=diverged,
         worst_excess=float((excess / sizes).max()),
     )
@@ -133,8 +138,8 @@ def off_centre_runs(
     ]
 
 
-def total_cost(problem: Problem, states: Array, inputs: Array, limit_values: Array) -> float:
-    """J, the sum of the file's stage cost. Of `cost.signal`, it takes the terms in x and u."""
+def stage_costs(problem: Problem, states: Array, inputs: Array, limit_values: Array) -> Array:
+    """The file's cost of each step. Of `cost.signal`, it takes the terms in x and u."""
     cost, features = problem.cost, features_of(problem)
     error = states - np.atleast_2d(problem.reference)[0]
     on_the_way = np.tile(resting_input(problem), (features.delay, 1))
@@ -144,12 +149,12 @@ def total_cost(problem: Problem, states: Array, inputs: Array, limit_values: Arr
         (inputs - features.input, cost.R),
         (input_changes(problem, inputs), features.rate_weight),
     )
-    total = sum(np.sum(signal @ weight * signal) for signal, weight in weighted)
-    total += np.sum((error @ cost.signal.C.T + acting @ cost.signal.Du.T) ** 2)
+    total = sum(np.sum(signal @ weight * signal, axis=1) for signal, weight in weighted)
+    total += np.sum((error @ cost.signal.C.T + acting @ cost.signal.Du.T) ** 2, axis=1)
     for soft in features.soft:
         excess = _excess(limit_values[:, soft.row], soft.lower[0], soft.upper[0])
-        total += soft.weight * np.sum(excess**2)
-    return float(total)
+        total += soft.weight * excess**2
+    return total
 
 
 def _excess(values: Array, lower: Array, upper: Array) -> Array:
