@@ -10,6 +10,7 @@ from rmpc_ros.lmi.planner import LmiPlanner
 from rmpc_ros.lmi.size import require_solvable, typical_seconds
 from rmpc_ros.offline.table import Table, terminal_set_for
 from rmpc_ros.prediction.plan import FormPlanner
+from rmpc_ros.prediction.size import affordable_seconds
 from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.terminal.find import Terminals
@@ -17,8 +18,6 @@ from rmpc_ros.terminal.tail import Tail
 from rmpc_ros.tube.planner import TubePlanner
 from rmpc_ros.tube.size import require_tube_fits
 
-# The LMIs fit if their slow steps take at most half the sample time, and at most `_LONGEST`.
-_SLOW_STEP, _LONGEST = 2.5, 0.1  # typical steps, and seconds
 _NARROW_LOOP_GAIN = 0.7  # below this, a tail loses too little for the LMIs to do better
 _CLEARLY_CHEAPER = 0.97  # of the tube's cost. A tie goes to the tube, which is quicker.
 _REMEMBERED = 8  # choices, since the search for a terminal set can take seconds
@@ -81,7 +80,7 @@ def against_lmis(problem: Problem) -> str:
     """Return why the LMIs of a core problem do not fit its sample time, or "" if they do."""
     if not _fits(problem, "adaptive"):
         return "the LMIs would be too large to solve"
-    seconds, allowed = typical_seconds(problem), min(problem.sample_time / 2, _LONGEST) / _SLOW_STEP
+    seconds, allowed = typical_seconds(problem), affordable_seconds(problem)
     if seconds <= allowed:
         return ""
     return (

@@ -13,6 +13,7 @@ import numpy as np
 from rmpc_ros.arrays import Array, Indices
 from rmpc_ros.prediction.stage import Stage
 
+_SHORT = 200
 _SQUARINGS = 2  # the norm of a matrix of rank r is then overstated by at most r^(1/16)
 
 
@@ -28,7 +29,13 @@ class Groups:
 
     def sums(self, values: Array, axis: int = 0) -> Array:
         """Return the sum over each run."""
-        return values if self.single else np.add.reduceat(values, self.starts, axis)
+        if self.single:
+            return values
+        along_rows = values.ndim > 1 and axis in (-1, values.ndim - 1)
+        if along_rows and self.entries <= _SHORT:  # then a product is much quicker
+            sums = values.reshape(-1, self.entries) @ np.eye(self.count)[self.of_entry]
+            return sums.reshape(*values.shape[:-1], self.count)
+        return np.add.reduceat(values, self.starts, axis)
 
     def norms(self, values: Array, axis: int = 0) -> Array:
         """Return the Euclidean norm of each run."""

@@ -1,8 +1,11 @@
-"""The refusal of a problem that is too large for a formulation."""
+"""What a problem's size allows: whether it is solved at all, and how long a step may take."""
 
 from __future__ import annotations
 
 from rmpc_ros.problem import Problem, ProblemError
+
+_SLOW_STEP = 2.5  # typical steps
+_LONGEST = 0.1  # seconds for a slow step, however long the sample
 
 
 def require_within(problem: Problem, grouping: str, sizes: list[tuple[str, int, int]]) -> None:
@@ -14,3 +17,8 @@ def require_within(problem: Problem, grouping: str, sizes: list[tuple[str, int, 
                 f"is {most:,}; shorten the horizon or simplify the model"
             )
             raise ProblemError(cause, problem.source, key="horizon")
+
+
+def affordable_seconds(problem: Problem) -> float:
+    """Return the typical time of a step whose slow ones still take at most half a sample."""
+    return min(problem.sample_time / 2, _LONGEST) / _SLOW_STEP

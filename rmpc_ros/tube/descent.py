@@ -9,8 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.prediction.channels import Groups
 from rmpc_ros.tube.cuts import deciding_gauges
 from rmpc_ros.tube.program import Result
+from rmpc_ros.tube.signals import Series
 
 _SLIGHT = 1e-2  # weight on every state and input, in typical sizes
 _NARROWEST = 1e-3  # a spread counts as at least this, in units of its row
@@ -24,7 +26,7 @@ def descent(result: Result) -> Array:
     n, m, N = layout.n, layout.m, layout.horizon
     p_sizes = _p_sizes(result)
     slopes, weights = _slopes_and_weights(result, p_sizes)
-    on_steps = layout.steps(signals.watched.on_motion.T @ slopes)
+    on_steps = layout.steps(slopes)
     curvature = signals.step_weights(weights, _SLIGHT)
 
     # The deviation of each state for each entry of p, and the ellipsoid that those span.
@@ -68,18 +70,24 @@ def _prices(result: Result) -> Array:
 
 
 def _slopes_and_weights(result: Result, p_sizes: Array) -> tuple[Array, Array]:
-    """Return the priced sum's slope in each signal's response, and a weight on each signal."""
+    """Return the priced sum's slope in the motion's response, and a weight on each signal."""
     tube = result.program.tube
-    signals, groups = tube.signals, tube.signals.watched_groups
-    prices = _prices(result)[groups.of_entry] * ~signals.soft
-    response = tube.response.signed(signals.watched)
-    by_step = response.reshape(len(response), signals.layout.horizon + 1, -1)
-    norms = groups.norms(signals.channels.p.norms(by_step, 2))[groups.of_entry]
-    norms = norms[:, :, signals.channels.p.of_entry].reshape(response.shape)
-    slopes = prices[:, None] * p_sizes * response / np.maximum(norms, 1e-300)
+    signals, p_groups = tube.signals, tube.signals.channels.p
+    prices = _prices(result)[signals.watched_groups.of_entry] * ~signals.soft
+    priced = np.flatnonzero(prices)
+    series = Series(signals.watched.on_motion[priced], signals.watched.on_p[priced])
+    groups = Groups(
+        np.unique(signals.watched_groups.of_entry[priced], return_counts=True)[1].tolist()
+    )
+
+    response = tube.response.signed(series)
+    by_step = response.reshape(len(priced), signals.layout.horizon + 1, p_groups.entries)
+    norms = groups.norms(p_groups.norms(by_step, 2))[groups.of_entry]
+    norms = norms[:, :, p_groups.of_entry].reshape(response.shape)
+    slopes = prices[priced, None] * p_sizes * response / np.maximum(norms, 1e-300)
 
     narrowest = np.full(len(prices), _NARROWEST)
     narrowest[signals.in_limited][signals.signal] /= np.abs(signals.factor)
-    parts = norms * p_sizes
-    weights = prices * (parts.sum(axis=1) + narrowest) / ((parts**2).sum(axis=1) + narrowest**2)
-    return slopes, weights
+    parts, narrowest = norms * p_sizes, narrowest[priced]
+    prices[priced] *= (parts.sum(axis=1) + narrowest) / ((parts**2).sum(axis=1) + narrowest**2)
+    return series.on_motion.T @ slopes, prices

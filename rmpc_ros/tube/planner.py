@@ -6,8 +6,11 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.plan import Answer, Goal, Request
+from rmpc_ros.prediction.size import affordable_seconds
 from rmpc_ros.prediction.step import Source
 from rmpc_ros.problem.model import Cost, Problem
 from rmpc_ros.terminal.family import Terminal
@@ -17,12 +20,14 @@ from rmpc_ros.tube.objective import Objective
 from rmpc_ros.tube.program import Ending, Program, Result
 from rmpc_ros.tube.report import Reporter
 from rmpc_ros.tube.signals import Signals
+from rmpc_ros.tube.size import seconds_for_new_gains
 from rmpc_ros.tube.tube import Tube
 
 # Shares of the change that `descent` proposes. In a search, the share shrinks with every round.
 _FIRST_SHARE, _LEAST_SHARE, _SHRINK = 0.5, 0.02, 0.9
-_SEARCH_ROUNDS = 20
-_WORTHWHILE = 1e-3  # share of the cost that the tube must be to blame for, before gains are sought
+_SEARCH_ROUNDS, _FEWEST_ROUNDS, _SEARCH_SECONDS = 20, 3, 1.0
+_WORTHWHILE = 1e-3  # share of the cost that other gains must be able to save, and then do save
+_LONGEST_PAUSE = 16  # steps without another attempt, after attempts that saved less
 
 
 class TubePlanner:
@@ -30,76 +35,86 @@ class TubePlanner:
 
     def __init__(self, problem: Problem, terminal: Terminal | None) -> None:
         self._signals = Signals(problem, terminal)
-        self._first_tube = first_tube(self._signals)
+        self._held_tube = first_tube(self._signals)
         self._reporter = Reporter(self._signals)
+        # Both come from the problem's size and not from a clock, so a run is repeatable.
+        seconds = seconds_for_new_gains(self._signals)
+        self.improves = seconds <= affordable_seconds(problem)
+        self._rounds = int(np.clip(_SEARCH_SECONDS / seconds, _FEWEST_ROUNDS, _SEARCH_ROUNDS))
         self.set_cost(problem.cost)
 
     def set_cost(self, cost: Cost) -> None:
-        self._objective = Objective(self._signals, cost, self._first_tube.K)
-        self._first = Program(self._first_tube, self._objective)
+        self._objective = Objective(self._signals, cost, self._held_tube.K)
+        self._held = Program(self._held_tube, self._objective)
+        self._reporter.prepare(self._held)
         self.reset()
 
     def reset(self) -> None:
-        self._first.forget()
-        self._held = self._first  # the gains of the last plan
-        self._share = _FIRST_SHARE
+        self._held.forget()
+        self._last_gains: Array | None = None  # of the last step's plan, if it had one
+        self._share, self._pause, self._wait = _FIRST_SHARE, 0, 0
 
     def answers(
         self, request: Request, goal: Goal, method: str, until: float | None
     ) -> Iterator[Answer]:
         optimum = self._objective.unconstrained(request.x, goal)
-        may_improve = method != "fixed_gain"
-        fixed = self._at_held_gains(optimum, until, may_improve)
+        fixed = self._held.minimise(optimum, until)
         if fixed.passed:
-            yield self._reporter.certified(request, fixed, Source.FIXED_GAIN, goal)
-            better = self._improved(fixed, optimum, goal, until) if may_improve else None
-            if better is not None:
-                self._held = better.program
-                yield self._reporter.certified(request, better, Source.CE_RMPC, goal)
+            yield self._certified(request, fixed, Source.FIXED_GAIN, goal)
+            if method != "fixed_gain" and (better := self._improved(fixed, optimum, goal, until)):
+                yield self._certified(request, better, Source.CE_RMPC, goal)
             return
-        if may_improve and fixed.program.blocked_by(fixed.worst) is None:
-            fixed = self._searched(fixed, optimum, until)
-            self._held = fixed.program  # if it failed, the next step's search goes on from here
-        if fixed.passed:
-            yield self._reporter.certified(request, fixed, Source.CE_RMPC, goal)
-        else:
-            yield self._reporter.refusal(request, fixed)
 
-    def _at_held_gains(self, optimum: Array, until: float | None, may_improve: bool) -> Result:
-        """Solve with the last plan's gains, or with the first ones where those do no worse."""
-        if not may_improve:
-            self._held = self._first
-        result = self._held.minimise(optimum, until)
-        if self._held is not self._first and result.ending is not Ending.OUT_OF_TIME:
-            first_will_do = not result.price and self._first.passes(self._first.check(optimum))
-            if first_will_do or not result.passed:
-                other = self._first.minimise(optimum, until)
-                if other.passed:
-                    self._held, result = self._first, other
-        if result.passed or result.ending is Ending.OUT_OF_TIME:
-            return result
-        return result.program.least_violation(optimum, until, result.point)
+        may_move = method != "fixed_gain" and self._held.blocked_by(fixed.worst) is None
+        best = self._with_last_gains(optimum, until, fixed) if may_move else fixed
+        if not best.passed and best.ending is not Ending.OUT_OF_TIME:
+            best = self._held.least_violation(optimum, until, fixed.point)
+        if may_move and not best.passed:
+            best = self._searched(best, optimum, until)
+        if best.passed:
+            source = Source.FIXED_GAIN if best.program is self._held else Source.CE_RMPC
+            yield self._certified(request, best, source, goal)
+        else:
+            self._last_gains = None
+            yield self._reporter.refusal(request, best)
+
+    def _certified(self, request: Request, result: Result, source: Source, goal: Goal) -> Answer:
+        self._last_gains = result.program.tube.K
+        return self._reporter.certified(request, result, source, goal)
+
+    def _with_last_gains(self, optimum: Array, until: float | None, fixed: Result) -> Result:
+        """Solve with the last plan's gains, one step on. The rest of that plan then still fits."""
+        terminal, last = self._signals.terminal, self._last_gains
+        if last is None or fixed.ending is Ending.OUT_OF_TIME:
+            return fixed
+        K = np.concatenate((last[1:], [last[-1] if terminal is None else terminal.K]))
+        return self._program(K).minimise(optimum, until, fixed.point)
 
     def _improved(
         self, fixed: Result, optimum: Array, goal: Goal, until: float | None
     ) -> Result | None:
-        """Return a cheaper plan with other gains, if a limit binds and one descent finds one."""
-        if not fixed.price or _out_of_time(until):
+        """Return a cheaper plan whose cost bound is no higher, if one descent finds it."""
+        self._wait = max(self._wait - 1, 0)
+        if not (self.improves and fixed.price) or self._wait or _out_of_time(until):
             return None
         errors = self._objective.errors(fixed.worst.motion, goal) / self._objective.unit
-        if not _tube_price(fixed) > _WORTHWHILE * (errors @ errors / 2):
+        worthwhile = _WORTHWHILE * float(errors @ errors) / 2
+        if not _tube_price(fixed) > worthwhile:
             return None
         trial = self._with_gains(fixed, self._share).minimise(optimum, until, fixed.point)
-        if trial.passed and trial.price < fixed.price:
-            self._share = min(2 * self._share, _FIRST_SHARE)
-            return trial
-        self._share = max(self._share / 3, _LEAST_SHARE)
-        return None
+        bound = self._reporter.cost_bound
+        acceptable = trial.passed and bound(trial, goal) <= bound(fixed, goal)
+        saved = fixed.price - trial.price if acceptable else 0.0
+        self._share = min(2 * self._share, _FIRST_SHARE) if saved > 0 else self._share / 3
+        self._share = max(self._share, _LEAST_SHARE)
+        self._pause = 0 if saved > worthwhile else min(2 * self._pause + 1, _LONGEST_PAUSE)
+        self._wait = self._pause
+        return trial if saved > 0 else None
 
     def _searched(self, best: Result, optimum: Array, until: float | None) -> Result:
         """Move the gains until some plan passes, the violation stops falling, or time is up."""
         trial = best
-        for count in range(_SEARCH_ROUNDS):
+        for count in range(self._rounds):
             if not trial.cuts.duals.any() or _out_of_time(until):
                 break
             # The violation has kinks, so a step that makes it worse is taken all the same.
@@ -113,7 +128,9 @@ class TubePlanner:
         return replace(best, ending=Ending.OUT_OF_TIME) if _out_of_time(until) else best
 
     def _with_gains(self, result: Result, share: float) -> Program:
-        K = result.program.tube.K + share * descent(result)
+        return self._program(result.program.tube.K + share * descent(result))
+
+    def _program(self, K: Array) -> Program:
         return Program(Tube(self._signals, K), self._objective)
 
 

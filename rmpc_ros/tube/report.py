@@ -21,6 +21,7 @@ class _Constants:
     def __init__(self, program: Program) -> None:
         tube, cost = program.tube, program.objective.user_cost
         self.cost_response, self.cost_gains = tube.response.signed(cost), tube.response.gains(cost)
+        self.state_gains = tube.response.gains(tube.signals.states)
         # The first state is known, so its feedback is already part of the first input.
         self.K = np.concatenate((0 * tube.K[:1], tube.K[1:]))
         N, m, n = self.K.shape
@@ -39,13 +40,17 @@ class Reporter:
         self._hard = np.flatnonzero([not side.soft for side in signals.sides])
         self._constants: WeakKeyDictionary[Program, _Constants] = WeakKeyDictionary()
 
+    def prepare(self, program: Program) -> None:
+        """Build now what the first report of `program` would otherwise have to."""
+        self._constants_of(program)
+
     def certified(self, request: Request, result: Result, source: Source, goal: Goal) -> Answer:
         """Return the answer for a result that passed the check."""
         layout, worst = self._signals.layout, result.worst
         constants = self._constants_of(result.program)
         steps = layout.steps(worst.motion)
         states, inputs = steps[:, : layout.n], steps[:-1, layout.n :]
-        spread = (result.program.tube.state_gains @ worst.magnitudes).reshape(states.shape)
+        spread = (constants.state_gains @ worst.magnitudes).reshape(states.shape)
         offsets = inputs - (constants.K @ states[:-1, :, None])[:, :, 0]
         step = Step(
             inputs[0].copy(),

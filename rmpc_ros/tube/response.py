@@ -36,7 +36,8 @@ class Response:
 
     def signed(self, series: Series) -> Array:
         """Return the matrix from p₀ … p_N to the deviation of `series`."""
-        return series.on_motion @ self.to_p + series.on_p.toarray()  # type: ignore[no-any-return]
+        signed: Array = series.on_motion @ self.to_p
+        return signed + series.on_p.toarray() if series.on_p.nnz else signed
 
     def gains(self, series: Series, groups: Groups | None = None, repeats: int = 1) -> Array:
         """Return G such that G · magnitudes bounds each signal's deviation.

@@ -6,7 +6,6 @@ It takes a motion and gains from anywhere, and uses nothing of the solver or of 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
@@ -79,8 +78,3 @@ class Tube:
             sizes = signals.terminal.conditions.sizes(gauge_norms + spread[len(signals.limited) :])
             excess[len(signals.sides) :] += signals.reach @ sizes
         return WorstCase(motion, values, q_norms, magnitudes, spread, gauge_norms, excess)
-
-    @cached_property
-    def state_gains(self) -> Array:
-        """G such that G · magnitudes bounds the deviation of each state at each step."""
-        return self.response.gains(self.signals.states)
