@@ -71,3 +71,11 @@ def loop_gain(impulse: Impulse) -> float:
     """Return the spectral radius of the gains from p round to q. A tail needs it below 1."""
     loop = impulse.q_gains[:, : len(impulse.q_gains)]
     return float(np.abs(np.linalg.eigvals(loop)).max(initial=0))
+
+
+def onto_equilibria(impulse: Impulse, Ex: Array) -> Array:
+    """Return the θ, as a matrix on the scaled x, that leaves the signals the least energy."""
+    responses = impulse.to_error.reshape(-1, len(Ex))
+    energy = responses.T @ responses
+    energy += 1e-9 * (np.trace(energy) or 1.0) * np.eye(len(Ex))
+    return np.linalg.solve(Ex.T @ energy @ Ex, Ex.T @ energy).astype(np.float64)

@@ -20,7 +20,7 @@ from rmpc_ros.prediction.equilibria import equilibria
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.model import Problem
 from rmpc_ros.terminal.family import Conditions, Terminal
-from rmpc_ros.terminal.impulse import Impulse, impulse_of, loop_gain
+from rmpc_ros.terminal.impulse import Impulse, impulse_of, loop_gain, onto_equilibria
 from rmpc_ros.terminal.knots import knots_of
 from rmpc_ros.terminal.steady import SteadyLimits
 
@@ -40,7 +40,7 @@ class Tail(Terminal):
     Eu: Array
     K: Array
     polytope: Conditions
-    onto_equilibria: Array
+    to_centre: Array
     present: Array  # the limits at this very step, as slacks on (1, θ, e)
     loop_gain: float  # the spectral radius of Γ
 
@@ -50,7 +50,7 @@ class Tail(Terminal):
 
     @property
     def projection(self) -> Array:
-        return self.onto_equilibria
+        return self.to_centre
 
     def may_go_on(self, x: Array, theta: Array) -> bool:
         # The law keeps the limits from the polytope on, but need not stay inside it.
@@ -77,7 +77,7 @@ def tail_of(problem: Problem, K: Array) -> Tail | None:
         return None
 
     q_at_rest, slack_at_rest = channels.Cq @ Ex + channels.Dqu @ Eu, limits.at_equilibria(Ex, Eu)
-    projection = _projection(impulse, Ex / stage.scales.x[:, None])
+    projection = onto_equilibria(impulse, Ex / stage.scales.x[:, None])
     extent = _extent(impulse, channels)
     peaks = _peaks(impulse, channels, q_at_rest, extent)
     polytope = _polytope(impulse, channels, limits, slack_at_rest, amplification, peaks, extent)
@@ -96,14 +96,6 @@ def _amplification(impulse: Impulse) -> Array | None:
     inverse = np.abs(np.linalg.inv(np.eye(count) - loop))
     s = inverse.sum(axis=1)
     return inverse * (1 + _ROUNDING) if (loop @ s < s * (1 - _ROUNDING)).all() else None
-
-
-def _projection(impulse: Impulse, Ex: Array) -> Array:
-    """Return the θ, as a matrix on the scaled x, that leaves the signals the least energy."""
-    responses = impulse.to_error.reshape(-1, len(Ex))
-    energy = responses.T @ responses
-    energy += 1e-9 * (np.trace(energy) or 1.0) * np.eye(len(Ex))
-    return np.linalg.solve(Ex.T @ energy @ Ex, Ex.T @ energy).astype(np.float64)
 
 
 def _extent(impulse: Impulse, channels: Channels) -> Array:

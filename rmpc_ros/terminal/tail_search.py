@@ -1,6 +1,7 @@
 """The search for a law whose tail is large. It sees the plant and its limits, and no weight.
 
-Every candidate is an LQR whose weights lie on the limits, on q, and slightly on all the rest.
+A candidate is an LQR whose weights lie on the limits, on q, and slightly on all the rest.
+Only if none of those fits are the entries of the law moved freely.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from rmpc_ros.prediction.equilibria import equilibria
 from rmpc_ros.prediction.riccati import stationary
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.model import Problem
-from rmpc_ros.terminal.impulse import Impulse, impulse_of, loop_gain
+from rmpc_ros.terminal.impulse import Impulse, impulse_of, loop_gain, onto_equilibria
 from rmpc_ros.terminal.steady import SteadyLimits, centres
 from rmpc_ros.terminal.synthesis import without_weaker
 from rmpc_ros.terminal.tail import Tail, tail_of
@@ -27,6 +28,7 @@ _HOPELESS = 2.0  # a loop gain, or a share of a limit, that single weights will 
 _MOST_CANDIDATES = 500
 _MOST_WORK = 1.2e8  # entries of all candidates' responses, and a like measure of their equations
 _STRIDES = (2.0, 1.0, 0.5, 0.25)  # in the natural logarithm of a weight
+_SIMPLEX_SIZES, _SIMPLEX_TRIALS = (0.3, 0.2, 0.1), 700  # one run for each size, relative to K
 _SMALLEST_GAIN = 3e-3  # in a rating
 _SLOWNESS = 0.05  # the price of log(steps to settle), beside the mean log of the set's extent
 
@@ -55,6 +57,10 @@ def find_tail(problem: Problem) -> Tail | None:
         if tail is not None and (tail.slack(Ex @ centre, centre) > 0).all():
             return tail
     return None
+
+
+def _is_stable(stage: Stage, K: Array) -> bool:
+    return bool(np.abs(np.linalg.eigvals(stage.A + stage.B @ K)).max() < 1)
 
 
 class _Search:
@@ -110,8 +116,8 @@ class _Search:
                 while (better := self._pass(best, moves, stride)) is not best:
                     best = better
             if best.rank < _FITS and best.value < -np.log(_HOPELESS):
-                break
-        return best
+                return best
+        return self._polished(best) if _UNSTABLE < best.rank < _FITS else best
 
     def _pass(self, best: _Candidate, moves: list[Array], stride: float) -> _Candidate:
         """Try each move both ways, and keep those that help."""
@@ -123,22 +129,50 @@ class _Search:
                     break
         return best
 
+    def _polished(self, best: _Candidate) -> _Candidate:
+        """Move the entries of a law that nearly fits, by Nelder and Mead's simplex method."""
+        from scipy.optimize import minimize  # 25 MB, which most plants never need
+
+        assert best.K is not None
+        scales, found = self._stage.scales, [best]
+        unit = scales.u[:, None] / scales.x
+        unit = np.abs(best.K) + 0.1 * np.abs(best.K / unit).max() * unit
+
+        def loss(change: Array, about: Array) -> float:
+            trial = self._rated(best.exponents, about + unit * change.reshape(unit.shape))
+            if trial.beats(found[-1]):
+                found.append(trial)
+            return -1e3 * trial.rank - trial.value
+
+        self._work = 0.0
+        for size in _SIMPLEX_SIZES:
+            simplex = size * np.eye(unit.size + 1, unit.size, -1)
+            options = {"initial_simplex": simplex, "adaptive": True, "maxfev": _SIMPLEX_TRIALS}
+            options |= {"xatol": 1e-3, "fatol": 1e-3}
+            minimize(loss, simplex[0], (found[-1].K,), "Nelder-Mead", options=options)
+        return found[-1]
+
     def _try(self, exponents: Array) -> _Candidate:
-        # The budget counts work and not seconds, so that the result is the same on every run.
         if self._candidates >= _MOST_CANDIDATES or self._work >= _MOST_WORK:
             return _Candidate(exponents)
         self._candidates += 1
         self._work += 10 * self._signals.shape[1] ** 3
         weights = np.exp(exponents[self._groups.of_entry])
         law = stationary(self._stage, self._signals.T * weights @ self._signals)
-        impulse = law and impulse_of(self._stage, self._channels, self._limits, law[0], _DECAY)
-        if not law or not impulse:
+        return _Candidate(exponents) if law is None else self._rated(exponents, law[0])
+
+    def _rated(self, exponents: Array, K: Array) -> _Candidate:
+        # The budget counts work and not seconds, so that the result is the same on every run.
+        if self._work >= _MOST_WORK or not _is_stable(self._stage, K):
+            return _Candidate(exponents)
+        impulse = impulse_of(self._stage, self._channels, self._limits, K, _DECAY)
+        if impulse is None:
             self._work += _MOST_WORK / 50
             return _Candidate(exponents)
         self._work += impulse.to_error.size
-        return _Candidate(exponents, law[0], *self._rate(impulse, law[1]))
+        return _Candidate(exponents, K, *self._rate(impulse))
 
-    def _rate(self, impulse: Impulse, cost_to_go: Array) -> tuple[int, float]:
+    def _rate(self, impulse: Impulse) -> tuple[int, float]:
         """Return a candidate's rank, and a value that is higher for a better one of that rank."""
         channels, count = self._channels, self._channels.count
         if (radius := loop_gain(impulse)) >= 0.99:
@@ -153,10 +187,9 @@ class _Search:
             return _TUBE_TOO_WIDE, -float(np.log(fullest))
 
         # Probe the set along each state, less the part that a move of θ takes up, and along θ.
-        P = cost_to_go * np.outer(self._stage.scales.x, self._stage.scales.x)
-        along = np.linalg.lstsq(self._Ex.T @ P @ self._Ex, self._Ex.T @ P, rcond=1e-12)[0]
-        probes = (np.eye(len(P)) - self._Ex @ along) * self._probe_sizes
-        peak = np.abs(impulse.to_error.reshape(-1, len(P)) @ probes)
+        n = len(self._Ex)
+        probes = (np.eye(n) - self._Ex @ onto_equilibria(impulse, self._Ex)) * self._probe_sizes
+        peak = np.abs(impulse.to_error.reshape(-1, n) @ probes)
         peak = peak.reshape(impulse.to_error.shape).max(axis=0)
         q_peak, row_peak = np.split(peak, [channels.q.entries])
         load = np.hstack((row_peak, self._rest_slopes))

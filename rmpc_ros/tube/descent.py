@@ -13,48 +13,38 @@ from rmpc_ros.prediction.channels import Groups
 from rmpc_ros.tube.cuts import deciding_gauges
 from rmpc_ros.tube.program import Result
 from rmpc_ros.tube.signals import Series
+from rmpc_ros.tube.tube import Tube
 
 _SLIGHT = 1e-2  # weight on every state and input, in typical sizes
 _NARROWEST = 1e-3  # a spread counts as at least this, in units of its row
 _THINNEST = 0.1  # share of the tube's size that is assumed in every direction
 
 
-def descent(result: Result) -> Array:
-    """Return the change of K₀ … K_{N−1}. A share of it, up to the whole, is likely to help."""
+def descent(result: Result, cost_slopes: tuple[Array, Array] | None = None) -> Array:
+    """Return the change of K₀ … K_{N−1}. A share of it, up to the whole, is likely to help.
+
+    Given the `CostBound.slopes`, it is turned halfway towards the change that lowers that bound.
+    Unless the two are opposite, a short step then lowers both.
+    """
     tube = result.program.tube
-    signals, stage, layout = tube.signals, tube.signals.stage, tube.signals.layout
-    n, m, N = layout.n, layout.m, layout.horizon
-    p_sizes = _p_sizes(result)
-    slopes, weights = _slopes_and_weights(result, p_sizes)
-    on_steps = layout.steps(slopes)
-    curvature = signals.step_weights(weights, _SLIGHT)
+    signals = tube.signals
+    p_sizes = signals.channel_sizes(result.worst.magnitudes)[:, signals.channels.p.of_entry].ravel()
+    slopes, weights = _slopes_and_weights(tube, _prices(result), p_sizes)
+    on_inputs, on_states = _input_curvature(tube, weights), _extent(tube, p_sizes)
 
-    # The deviation of each state for each entry of p, and the ellipsoid that those span.
-    deviations = layout.steps(tube.response.to_p)[:N, :n]
-    scaled = deviations * p_sizes / stage.scales.x[:, None]
-    extent = scaled @ scaled.swapaxes(1, 2)
-    extent += (_THINNEST * extent.trace(axis1=1, axis2=2) / n + 1e-30)[:, None, None] * np.eye(n)
-    extent *= np.outer(stage.scales.x, stage.scales.x)
+    def scaled(gradient: Array) -> Array:
+        by_input = np.linalg.solve(on_inputs, gradient).swapaxes(1, 2)
+        return np.linalg.solve(on_states, by_input).swapaxes(1, 2).astype(np.float64)
 
-    # Backwards in time: the adjoint for the gradient, and the cost-to-go for its scaling.
-    plant, loop = np.hstack((stage.A, stage.B)), np.eye(n + m, n)
-    adjoint, P = on_steps[N, :n], curvature[N, :n, :n]
-    gradient, on_inputs = np.zeros((N, m, n)), np.zeros((N, m, m))
-    for k in reversed(range(N)):
-        first, second = on_steps[k] + plant.T @ adjoint, curvature[k] + plant.T @ P @ plant
-        gradient[k], on_inputs[k] = first[n:] @ deviations[k].T, second[n:, n:]
-        loop[n:] = tube.K[k]
-        adjoint, P = loop.T @ first, loop.T @ second @ loop
-    change = np.linalg.solve(extent, np.linalg.solve(on_inputs, gradient).swapaxes(1, 2))
-    return -change.swapaxes(1, 2)  # type: ignore[no-any-return]
-
-
-def _p_sizes(result: Result) -> Array:
-    """Return the magnitude of the channel behind each entry of p₀ … p_N."""
-    channels = result.program.tube.signals.channels
-    of_model = result.worst.magnitudes[:-2].reshape(len(channels.bounds) + 1, channels.count)
-    of_disturbance = np.vstack((channels.bounds, 0 * channels.bounds[:1]))
-    return np.hstack((of_model, of_disturbance))[:, channels.p.of_entry].ravel()
+    gradient = _gradient(tube, slopes)
+    change = -scaled(gradient)
+    if cost_slopes is not None:
+        q_prices = np.concatenate((cost_slopes[1] @ tube.amplification, np.zeros(len(tube.gains))))
+        other = _gradient(tube, cost_slopes[0] + _slopes_and_weights(tube, q_prices, p_sizes)[0])
+        turn = -scaled(other)
+        if (length := -np.vdot(other, turn)) > 0:
+            change += turn * np.sqrt(-np.vdot(gradient, change) / length)
+    return change
 
 
 def _prices(result: Result) -> Array:
@@ -69,25 +59,56 @@ def _prices(result: Result) -> Array:
     return np.concatenate((prices @ tube.gains[:, :-2] @ tube.amplification, prices))
 
 
-def _slopes_and_weights(result: Result, p_sizes: Array) -> tuple[Array, Array]:
-    """Return the priced sum's slope in the motion's response, and a weight on each signal."""
-    tube = result.program.tube
+def _slopes_and_weights(tube: Tube, prices: Array, p_sizes: Array) -> tuple[Array, Array]:
+    """Return the priced sum's slope in the motion's response to p, and a weight on each signal."""
     signals, p_groups = tube.signals, tube.signals.channels.p
-    prices = _prices(result)[signals.watched_groups.of_entry] * ~signals.soft
-    priced = np.flatnonzero(prices)
+    group_of = signals.watched_groups.of_entry
+    weights = prices[group_of] * ~signals.soft
+    priced = np.flatnonzero(weights)
     series = Series(signals.watched.on_motion[priced], signals.watched.on_p[priced])
-    groups = Groups(
-        np.unique(signals.watched_groups.of_entry[priced], return_counts=True)[1].tolist()
-    )
+    groups = Groups(np.unique(group_of[priced], return_counts=True)[1].tolist())
 
     response = tube.response.signed(series)
     by_step = response.reshape(len(priced), signals.layout.horizon + 1, p_groups.entries)
     norms = groups.norms(p_groups.norms(by_step, 2))[groups.of_entry]
     norms = norms[:, :, p_groups.of_entry].reshape(response.shape)
-    slopes = prices[priced, None] * p_sizes * response / np.maximum(norms, 1e-300)
+    slopes = weights[priced, None] * p_sizes * response / np.maximum(norms, 1e-300)
 
-    narrowest = np.full(len(prices), _NARROWEST)
+    narrowest = np.full(len(weights), _NARROWEST)
     narrowest[signals.in_limited][signals.signal] /= np.abs(signals.factor)
     parts, narrowest = norms * p_sizes, narrowest[priced]
-    prices[priced] *= (parts.sum(axis=1) + narrowest) / ((parts**2).sum(axis=1) + narrowest**2)
-    return series.on_motion.T @ slopes, prices
+    weights[priced] *= (parts.sum(axis=1) + narrowest) / ((parts**2).sum(axis=1) + narrowest**2)
+    return series.on_motion.T @ slopes, weights
+
+
+def _gradient(tube: Tube, slopes: Array) -> Array:
+    """Turn a slope in the motion's response into one in the gains, backwards in time."""
+    stage, layout = tube.signals.stage, tube.signals.layout
+    n, plant = layout.n, np.hstack((stage.A, stage.B))
+    own, deviations = layout.steps(slopes), layout.steps(tube.response.to_p)[:, :n]
+    gradient, adjoint = np.zeros(tube.K.shape), own[-1, :n]
+    for k in reversed(range(layout.horizon)):
+        total = own[k] + plant.T @ adjoint
+        gradient[k], adjoint = total[n:] @ deviations[k].T, total[:n] + tube.K[k].T @ total[n:]
+    return gradient
+
+
+def _input_curvature(tube: Tube, weights: Array) -> Array:
+    """Return, for each step, the weight that the quadratic's cost-to-go puts on the input."""
+    stage, layout = tube.signals.stage, tube.signals.layout
+    n, m, steps = layout.n, layout.m, tube.signals.step_weights(weights, _SLIGHT)
+    plant, loop, P = np.hstack((stage.A, stage.B)), np.eye(n + m, n), steps[-1, :n, :n]
+    for k in reversed(range(layout.horizon)):
+        steps[k] += plant.T @ P @ plant
+        loop[n:] = tube.K[k]
+        P = loop.T @ steps[k] @ loop
+    return steps[:-1, n:, n:]
+
+
+def _extent(tube: Tube, p_sizes: Array) -> Array:
+    """Return, for each step, the matrix of an ellipsoid that resembles the tube there."""
+    layout, typical = tube.signals.layout, tube.signals.stage.scales.x
+    axes = layout.steps(tube.response.to_p)[:-1, : layout.n] * p_sizes / typical[:, None]
+    extent = axes @ axes.swapaxes(1, 2)
+    least = _THINNEST * extent.trace(axis1=1, axis2=2) / layout.n + 1e-30
+    return (extent + least[:, None, None] * np.eye(layout.n)) * np.outer(typical, typical)  # type: ignore[no-any-return]

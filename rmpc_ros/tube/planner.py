@@ -23,8 +23,10 @@ from rmpc_ros.tube.signals import Signals
 from rmpc_ros.tube.size import seconds_for_new_gains
 from rmpc_ros.tube.tube import Tube
 
-# Shares of the change that `descent` proposes. In a search, the share shrinks with every round.
-_FIRST_SHARE, _LEAST_SHARE, _SHRINK = 0.5, 0.02, 0.9
+# Shares of the change that `descent` proposes. When a plan exists, the share starts small and grows
+# with success. In a search for a plan, it starts large and shrinks with every round.
+_FIRST_SHARE, _SHARE_RANGE = 0.03, (0.01, 0.5)
+_SEARCH_SHARE, _SHRINK = 0.5, 0.9
 _SEARCH_ROUNDS, _FEWEST_ROUNDS, _SEARCH_SECONDS = 20, 3, 1.0
 _WORTHWHILE = 1e-3  # share of the cost that other gains must be able to save, and then do save
 _LONGEST_PAUSE = 16  # steps without another attempt, after attempts that saved less
@@ -101,15 +103,16 @@ class TubePlanner:
         worthwhile = _WORTHWHILE * float(errors @ errors) / 2
         if not _tube_price(fixed) > worthwhile:
             return None
-        trial = self._with_gains(fixed, self._share).minimise(optimum, until, fixed.point)
-        bound = self._reporter.cost_bound
-        acceptable = trial.passed and bound(trial, goal) <= bound(fixed, goal)
-        saved = fixed.price - trial.price if acceptable else 0.0
-        self._share = min(2 * self._share, _FIRST_SHARE) if saved > 0 else self._share / 3
-        self._share = max(self._share, _LEAST_SHARE)
-        self._pause = 0 if saved > worthwhile else min(2 * self._pause + 1, _LONGEST_PAUSE)
-        self._wait = self._pause
-        return trial if saved > 0 else None
+        change = descent(fixed, self._reporter.cost_slopes(fixed, goal))
+        program = self._program(self._held.tube.K + self._share * change)
+        trial, bound = program.minimise(optimum, until, fixed.point), self._reporter.cost_bound
+        saved = fixed.price - trial.price
+        better = trial.passed and saved > 0 and bound(trial, goal) <= bound(fixed, goal)
+
+        self._share = float(np.clip(self._share * (2 if better else 0.25), *_SHARE_RANGE))
+        paid = better and saved > worthwhile
+        self._wait = self._pause = 0 if paid else min(2 * self._pause + 1, _LONGEST_PAUSE)
+        return trial if better else None
 
     def _searched(self, best: Result, optimum: Array, until: float | None) -> Result:
         """Move the gains until some plan passes, the violation stops falling, or time is up."""
@@ -118,7 +121,8 @@ class TubePlanner:
             if not trial.cuts.duals.any() or _out_of_time(until):
                 break
             # The violation has kinks, so a step that makes it worse is taken all the same.
-            program = self._with_gains(trial, _FIRST_SHARE * _SHRINK**count)
+            share = _SEARCH_SHARE * _SHRINK**count
+            program = self._program(trial.program.tube.K + share * descent(trial))
             trial = program.least_violation(optimum, until, trial.point)
             if trial.passed:
                 cheapest = program.minimise(optimum, until, trial.point)
@@ -126,9 +130,6 @@ class TubePlanner:
             if trial.violation < best.violation:
                 best = trial
         return replace(best, ending=Ending.OUT_OF_TIME) if _out_of_time(until) else best
-
-    def _with_gains(self, result: Result, share: float) -> Program:
-        return self._program(result.program.tube.K + share * descent(result))
 
     def _program(self, K: Array) -> Program:
         return Program(Tube(self._signals, K), self._objective)

@@ -9,18 +9,17 @@ import numpy as np
 from rmpc_ros.arrays import Array, Indices
 from rmpc_ros.prediction.plan import Answer, Goal, Request, StoredTube, refusal
 from rmpc_ros.prediction.step import Margin, Policy, Prediction, Source, Step
+from rmpc_ros.tube.cost_bound import CostBound
 from rmpc_ros.tube.program import Ending, Program, Result
 from rmpc_ros.tube.signals import Signals
-
-_ROUNDING = 1e-9  # relative, on the cost bound
 
 
 class _Constants:
     """What the reports of one program have in common."""
 
     def __init__(self, program: Program) -> None:
-        tube, cost = program.tube, program.objective.user_cost
-        self.cost_response, self.cost_gains = tube.response.signed(cost), tube.response.gains(cost)
+        tube = program.tube
+        self.cost = CostBound(tube, program.objective.user_cost)
         self.state_gains = tube.response.gains(tube.signals.states)
         # The first state is known, so its feedback is already part of the first input.
         self.K = np.concatenate((0 * tube.K[:1], tube.K[1:]))
@@ -77,17 +76,14 @@ class Reporter:
         return refusal(request, u, self._tightest(worst.excess, rows), infeasible)
 
     def cost_bound(self, result: Result, goal: Goal) -> float:
-        """Bound ‖z̄ + Z p‖² = ‖z̄‖² + 2 z̄ᵀZ p + ‖Z p‖², the user's cost, term by term."""
-        channels, magnitudes = self._signals.channels, result.worst.magnitudes
-        constants, steps = self._constants_of(result.program), len(channels.bounds) + 1
+        """Return a bound on the user's cost, about the reference as it was stated."""
         z = result.program.objective.errors(result.worst.motion, goal)
-        pull = (z @ constants.cost_response).reshape(steps, channels.p.entries)
-        pull = channels.p.norms(pull, 1)
-        cross = pull[:, : channels.count].ravel() @ magnitudes[:-2]
-        cross += (pull[:-1, channels.count :] * channels.bounds).sum()
-        cross += np.abs(z) @ constants.cost_gains[:, -1] * magnitudes[-1]
-        spread = constants.cost_gains @ magnitudes
-        return float(z @ z + 2 * cross + spread @ spread) * (1 + _ROUNDING)
+        return self._constants_of(result.program).cost.value(result.worst, z)
+
+    def cost_slopes(self, result: Result, goal: Goal) -> tuple[Array, Array]:
+        """Return that bound's `CostBound.slopes`."""
+        z = result.program.objective.errors(result.worst.motion, goal)
+        return self._constants_of(result.program).cost.slopes(result.worst, z)
 
     def _constants_of(self, program: Program) -> _Constants:
         if program not in self._constants:

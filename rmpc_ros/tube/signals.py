@@ -96,6 +96,7 @@ class Signals:
         self.q = layout.along(
             layout.plain(channels.Cq, channels.Dqu), layout.plain(channels.Cq_final)
         )
+        self._disturbances = np.pad(channels.bounds, ((0, 1), (channels.count, 0)))
         self.q_groups = Groups(channels.q.lengths * (N + 1))
         self.states = layout.along(*[layout.plain(np.eye(layout.n))] * 2)
 
@@ -147,6 +148,12 @@ class Signals:
             now = steps == k
             matrices[k] += rows[now].T * weights[weighed[now]] @ rows[now]
         return matrices
+
+    def channel_sizes(self, magnitudes: Array) -> Array:
+        """Return a bound on every channel (column) at every step (row), given (s, 1, δ)."""
+        sizes = self._disturbances.copy()
+        sizes[:, : self.channels.count] = magnitudes[:-2].reshape(len(sizes), self.channels.count)
+        return sizes
 
     def absorbing(self, K: Array) -> Array:
         """Return the gains with each virtual input taking up the deviation of its soft limit.

@@ -11,7 +11,7 @@ MOST_INPUTS_OVER_HORIZON = 1_000
 MOST_ENTRIES = 8_000_000  # of the largest matrix over the whole horizon
 
 # A fit to about twenty plants, on one 2.6 GHz core.
-_LEAST_SECONDS, _SECONDS_A_STEP, _SECONDS_AN_ENTRY = 2e-3, 1e-4, 3e-8
+_LEAST_SECONDS, _SECONDS_A_STEP, _SECONDS_AN_ENTRY = 3e-3, 1.5e-4, 4e-8
 
 
 def require_tube_fits(problem: Problem) -> None:
