@@ -22,7 +22,7 @@ from rmpc_ros.lmi.stacked import Stacked
 from rmpc_ros.prediction.plan import Answer, Goal, Request
 from rmpc_ros.prediction.step import Source
 from rmpc_ros.problem import Cost, Problem
-from rmpc_ros.terminal.cost import compute_terminal_cost
+from rmpc_ros.terminal.cost import terminal_cost_for
 from rmpc_ros.terminal.family import Terminal
 
 # With no linearisation point to inherit, the first step refines its own: at most so many rounds,
@@ -65,7 +65,7 @@ class LmiPlanner:
 
     def set_cost(self, cost: Cost) -> None:
         s, terminal = self._stacked, self.terminal
-        terminal_cost = compute_terminal_cost(s.stage, terminal, cost) if terminal else None
+        terminal_cost = terminal_cost_for(s.problem, s.stage, terminal, cost) if terminal else None
         self._cost = CostSignal(s, cost, terminal_cost)
         self._first_gains = self._cost.first_gains()
 

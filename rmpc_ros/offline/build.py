@@ -19,7 +19,7 @@ from rmpc_ros.offline.table import Cell, Table, fingerprint, terminal_set_for
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.problem.core import core_of
-from rmpc_ros.terminal.cost import compute_terminal_cost
+from rmpc_ros.terminal.cost import terminal_cost_for
 
 DEFAULT_BUDGET = 400
 _WAVE = 16  # cells cut at once; fixed, so that the table does not depend on the number of cores
@@ -84,7 +84,7 @@ def build_table(
 
     sdp.warm_up()  # once, and not in every worker at the same time
     terminal = terminal_set_for(problem, None)
-    cost = compute_terminal_cost(Stage(problem), terminal, problem.cost) if terminal else None
+    cost = terminal_cost_for(problem, Stage(problem), terminal, problem.cost) if terminal else None
     leaves: list[Examined] = []
     with Batch(
         _examiner,

@@ -1,7 +1,7 @@
-"""The terminal cost: what the terminal law costs from the end of the horizon on.
+"""The terminal cost of the LMI form. It shapes the response, and has no part in the guarantee.
 
-It shapes the response and has no part in the guarantee. It is taken on the nominal plant, since
-the worst case over Δ is so much larger that the controller hardly dares to move.
+It is taken on the nominal plant, since the worst case over Δ is so much larger that the controller
+hardly dares to move.
 """
 
 from __future__ import annotations
@@ -12,10 +12,17 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.prediction.channels import Channels
+from rmpc_ros.prediction.cost import cost_signals
 from rmpc_ros.prediction.stage import Stage
-from rmpc_ros.problem import Cost, ProblemError
+from rmpc_ros.problem import Cost, Problem, ProblemError
 from rmpc_ros.sdp import is_positive_definite
 from rmpc_ros.terminal.family import Terminal
+from rmpc_ros.terminal.impulse import impulse_of, loop_gain
+from rmpc_ros.terminal.outlook import outlook_of
+from rmpc_ros.terminal.steady import SteadyLimits
+
+_WIDEST_LOOP_GAIN = 1.0
 
 # With these two, the best θ leaves about one cost-to-go along the equilibria and four across
 # them. A larger offset weight drives θ ahead of the plant, where the limits shrink its set.
@@ -31,8 +38,25 @@ class TerminalCost:
     T: Array
 
 
+def terminal_cost_for(
+    problem: Problem, stage: Stage, terminal: Terminal, cost: Cost
+) -> TerminalCost:
+    """Return the cost-to-go of the best linear law for the user's weights, if that law is robust.
+
+    Where the uncertainty is so wide that it may not be, the terminal law's cost-to-go is the truer.
+    """
+    channels, (running, final) = Channels(stage), cost_signals(stage, cost)
+    outlook = outlook_of(stage, channels, running, final, for_all_time=True)
+    if outlook.law is not None:
+        impulse = impulse_of(stage, channels, SteadyLimits(problem, stage), outlook.law, 1e-2)
+        if impulse is not None and loop_gain(impulse) < _WIDEST_LOOP_GAIN:
+            P = outlook.added + final.C.T @ final.C
+            return TerminalCost(P, terminal.Ex.T @ P @ terminal.Ex)
+    return compute_terminal_cost(stage, terminal, cost)
+
+
 def compute_terminal_cost(stage: Stage, terminal: Terminal, cost: Cost) -> TerminalCost:
-    """Return P with (A + BK)ᵀ P (A + BK) + Q + KᵀRK ≺ P, and the weight T on θ − θ*."""
+    """Return the terminal law's cost-to-go: P with (A + BK)ᵀ P (A + BK) + Q + KᵀRK ≺ P, and T."""
     shape, L, K = np.diag(stage.scales.x), np.diag(1 / stage.scales.x), terminal.K
     A = L @ (stage.A + stage.B @ K) @ shape  # in typical sizes
     weight = shape.T @ (cost.Q + K.T @ cost.R @ K) @ shape

@@ -25,6 +25,7 @@ class Outlook:
 
     on_q: StageSignal  # at each step: q, priced at what a p of its size costs from then on
     added: Array  # at step N: the weight that raises the user's own to the cost-to-go
+    law: Array | None = None  # the best linear law, if the problem is for all time and has one
 
 
 def outlook_of(
@@ -39,27 +40,29 @@ def outlook_of(
     A problem that is not `for_all_time` keeps the final weight that its user gave.
     """
     weight, own = running.nominal.T @ running.nominal, final.C.T @ final.C
-    P = _cost_to_go(stage, weight) if for_all_time else own
+    P = _best_law(stage, weight)[1] if for_all_time else own
     per_entry = np.einsum("ij,ik,kj->j", stage.Bp, P, stage.Bp)
     prices = (channels.p.sums(per_entry) / channels.p.lengths)[channels.q.of_entry]
     q = np.sqrt(np.maximum(prices, 0))[:, None] * np.hstack((channels.Cq, channels.Dqu))
     on_q = StageSignal(q[:, : len(P)], q[:, len(P) :], np.zeros((len(q), stage.Bp.shape[1])))
     if not for_all_time:
         return Outlook(on_q, np.zeros(own.shape))
-    return Outlook(on_q, _excess(_cost_to_go(stage, weight + q.T @ q), own))
+    K, P = _best_law(stage, weight + q.T @ q)
+    return Outlook(on_q, _excess(P, own), K)
 
 
-def _cost_to_go(stage: Stage, weight: Array) -> Array:
+def _best_law(stage: Stage, weight: Array) -> tuple[Array | None, Array]:
+    """Return the law and its cost-to-go, or None and zero."""
     typical = np.r_[stage.scales.x, stage.scales.u]
     largest = (weight.diagonal() * typical**2).max()
     for slight in _SLIGHT_WEIGHTS if largest else ():
         if law := stationary(stage, weight + np.diag(slight * largest / typical**2)):
-            return law[1]
-    return np.zeros(stage.A.shape)
+            return law
+    return None, np.zeros(stage.A.shape)
 
 
 def _excess(P: Array, own: Array) -> Array:
-    """Return the part of P − own that is positive, in the coordinates that P + own makes round."""
+    """Return the part of P − own that is positive, where P + own has a unit diagonal."""
     size = np.sqrt(np.maximum((P + own).diagonal(), 1e-300))
     values, vectors = np.linalg.eigh((P - own) / size / size[:, None])
     return (vectors * np.maximum(values, 0)) @ vectors.T * size * size[:, None]  # type: ignore[no-any-return]
