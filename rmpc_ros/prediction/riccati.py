@@ -30,6 +30,11 @@ def stationary(stage: Stage, weight: Array) -> tuple[Array, Array] | None:
     return K * u[:, None] / x, P * unit / np.outer(x, x)
 
 
+def definite(weights: Array) -> Array:
+    """Raise the diagonal of each weight by a little, so that rounding cannot make it singular."""
+    return weights * (1 + 1e-12 * np.eye(weights.shape[-1]))
+
+
 def sweep(stage: Stage, weights: Array, final: Array) -> Array:
     """Return the gains K₀ … K_{N−1} of least cost, for one weight a step and `final` on x_N."""
     n, m = stage.B.shape
@@ -37,7 +42,7 @@ def sweep(stage: Stage, weights: Array, final: Array) -> Array:
     gains, loop = np.zeros((len(weights), m, n)), np.eye(n + m, n)
     for k in reversed(range(len(weights))):
         total = weights[k] + plant.T @ P @ plant
-        gains[k] = -np.linalg.solve(total[n:, n:], total[n:, :n])
+        gains[k] = -np.linalg.solve(definite(total[n:, n:]), total[n:, :n])
         loop[n:] = gains[k]
         P = loop.T @ total @ loop
     return gains

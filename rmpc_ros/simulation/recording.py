@@ -23,6 +23,8 @@ from rmpc_ros.simulation.uncertainty import Realisation
 FORMAT = "rmpc-recording-1"
 _FILE_BYTES = 200_000_000
 _Shape = tuple[int, ...]
+# A file with no grouping was written when "adaptive" was the default, and must replay as it ran.
+_GROUPINGS: dict[str | None, str | None] = {None: "adaptive", "auto": None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Recording:
             "format": FORMAT,
             "problem_file": self.problem_file,
             "description": self.description,
-            "settings": asdict(self.settings),
+            "settings": asdict(self.settings) | {"grouping": self.settings.grouping or "auto"},
             "initial_state": self.initial_state.tolist(),
         }
         steps = (
@@ -115,6 +117,7 @@ def _read(data: Any) -> Recording:
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise ValueError(f"format: expected {FORMAT!r}, as rmpc verify writes")
     settings = _field(data, "settings", dict, "a mapping")
+    grouping = _field(settings, "grouping", str | None, "text or null", "settings.")
     steps = _field(data, "steps", list, "a list")
     if not steps:
         raise ValueError("steps: expected at least one step")
@@ -135,7 +138,7 @@ def _read(data: Any) -> Recording:
         description=_field(data, "description", str, "text"),
         settings=ControllerSettings(
             _field(settings, "method", str, "text", "settings."),
-            _field(settings, "grouping", str | None, "text or null", "settings."),
+            _GROUPINGS.get(grouping, grouping),
             _field(settings, "solver", str, "text", "settings."),
             _field(settings, "table", str | None, "a file name or null", "settings."),
         ),

@@ -78,4 +78,4 @@ def onto_equilibria(impulse: Impulse, Ex: Array) -> Array:
     responses = impulse.to_error.reshape(-1, len(Ex))
     energy = responses.T @ responses
     energy += 1e-9 * (np.trace(energy) or 1.0) * np.eye(len(Ex))
-    return np.linalg.solve(Ex.T @ energy @ Ex, Ex.T @ energy).astype(np.float64)
+    return np.linalg.lstsq(Ex.T @ energy @ Ex, Ex.T @ energy, rcond=1e-14)[0].astype(np.float64)

@@ -10,6 +10,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Groups
+from rmpc_ros.prediction.riccati import definite
 from rmpc_ros.tube.cuts import deciding_gauges
 from rmpc_ros.tube.program import Result
 from rmpc_ros.tube.signals import Series
@@ -102,7 +103,7 @@ def _input_curvature(tube: Tube, weights: Array) -> Array:
         steps[k] += plant.T @ P @ plant
         loop[n:] = tube.K[k]
         P = loop.T @ steps[k] @ loop
-    return steps[:-1, n:, n:]
+    return definite(steps[:-1, n:, n:])
 
 
 def _extent(tube: Tube, p_sizes: Array) -> Array:

@@ -19,7 +19,7 @@ _ROUNDS = 60
 _NEAR = 0.02  # a row this close to its limit is cut along with those beyond it
 # Cuts approach a norm from outside, and might never get there. So the program overstates each norm
 # by a share, which grows with every round, and is taken back if no motion is then left.
-_FIRST_CAUTION, _MOST_CAUTION = 0.005, 0.3
+_FIRST_CAUTION, _GROWTH, _MOST_CAUTION = 1e-4, 3.0, 0.3
 # The search for the least violation stops when every row has this much slack. Moving an input by
 # its typical size counts as much there as `_ANCHOR` of a violation.
 _ENOUGH, _ANCHOR = 0.02, 1e-3
@@ -104,7 +104,7 @@ class Program:
                         ending = Ending.INFEASIBLE
                     break
                 point, cuts = self._moved(optimum, solution.x), replace(cuts, duals=solution.duals)
-                caution = min(2 * caution, most)
+                caution = min(_GROWTH * caution, most)
             worst = self.check(point)
             if self.passes(worst):
                 ending = Ending.PASSED

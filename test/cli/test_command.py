@@ -48,6 +48,19 @@ def test_check_explains_a_sound_problem(rmpc):
         assert fact in out
 
 
+def test_check_says_which_grouping_was_chosen_and_why(rmpc):
+    assert "tube: it is quicker" in rmpc("check tank.yaml")[1]
+    assert "adaptive: the LMIs fit the sample time" in rmpc("check unstable")[1]
+    out = rmpc("check tank.yaml --grouping single")[1]
+    assert "single: as asked" in out and "it is an ellipsoid" in out
+
+
+def test_table_says_why_a_large_plant_needs_none(rmpc):
+    status, out, _ = rmpc("table quadrotor -o quadrotor.npz")
+    assert status == 0 and "not needed" in out and "tube form" in out
+    assert not list(Path().glob("quadrotor*"))
+
+
 def test_check_explains_the_enclosure_of_a_continuous_plant(rmpc):
     status, out, _ = rmpc("check servo --no-solve")
     facts = {line[:14].strip(): line[14:] for line in out.splitlines()}

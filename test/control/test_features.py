@@ -1,6 +1,7 @@
 """Each feature in closed loop, against a lift whose motion is written out here."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -88,27 +89,33 @@ def drive(controller, heights, *, delay=0, error=0.0, rest=(0, 0), load=None, mi
 THERE_AND_BACK = [2.0] * 20 + [-2.0] * 25
 
 
-def test_an_operating_point_only_moves_the_origin():
+@pytest.fixture(scope="module", params=["tube", "adaptive"])
+def build(request):
+    """`Controller`, under each formulation."""
+    return partial(Controller, grouping=request.param)
+
+
+def test_an_operating_point_only_moves_the_origin(build):
     limits = {"state": {"min": [9, -0.3], "max": [11, 0.3]}, "input": {"min": 2, "max": 4}}
     problem = lift(constraints=limits, operating_point={"state": [10, 0], "input": 3})
     assert problem.reference.tolist() == problem.simulation.initial_state.tolist() == [10, 0]
-    x, u, steps = drive(Controller(problem), [10.5] * 15, rest=(10, 3), load=LOAD)
-    plain_x, plain_u, _ = drive(Controller(lift()), [0.5] * 15, load=LOAD)
+    x, u, steps = drive(build(problem), [10.5] * 15, rest=(10, 3), load=LOAD)
+    plain_x, plain_u, _ = drive(build(lift()), [0.5] * 15, load=LOAD)
     np.testing.assert_allclose(x - [10, 0], plain_x, atol=1e-3)
     np.testing.assert_allclose(u - 3, plain_u, atol=1e-2)
     np.testing.assert_allclose(steps[0].equilibrium, [10.5, 0], atol=1e-6)
 
 
-def test_the_rate_limit_is_reached_and_kept():
+def test_the_rate_limit_is_reached_and_kept(build):
     problem = lift(constraints={"rate": {"min": -0.2, "max": 0.15}})
-    x, u, _ = drive(Controller(problem), THERE_AND_BACK)
+    x, u, _ = drive(build(problem), THERE_AND_BACK)
     changes = np.diff(u, prepend=0)
     assert 0.14 < changes.max() <= 0.15 + 1e-12 and -0.2 - 1e-12 <= changes.min() < -0.19
     assert (np.abs(x) <= [1, 0.3]).all()
 
 
-def test_an_uncertified_step_keeps_the_rate_limit_too():
-    controller = Controller(lift(constraints={"rate": {"min": -0.2, "max": 0.2}}))
+def test_an_uncertified_step_keeps_the_rate_limit_too(build):
+    controller = build(lift(constraints={"rate": {"min": -0.2, "max": 0.2}}))
     steps = [controller.step([3, 2]) for _ in range(4)]
     steps += [controller.step([3, 2], deadline=0) for _ in range(6)]
     u = np.array([step.u[0] for step in steps])
@@ -117,33 +124,33 @@ def test_an_uncertified_step_keeps_the_rate_limit_too():
     assert np.abs(np.diff(u, prepend=0)).max() <= 0.2 + 1e-12
 
 
-def test_a_rate_cost_smooths_the_input():
+def test_a_rate_cost_smooths_the_input(build):
     rough, smooth = (
-        np.diff(drive(Controller(lift(cost=cost)), [0.3] * 12, misses=0, load=0)[1], prepend=0)
+        np.diff(drive(build(lift(cost=cost)), [0.3] * 12, misses=0, load=0)[1], prepend=0)
         for cost in ({}, {"rate": 30})
     )
     assert smooth @ smooth < rough @ rough / 3
 
 
-def test_limits_hold_under_a_delay_that_breaks_the_prediction_when_it_is_not_stated():
-    x, _, _ = drive(Controller(lift(model={"delay": 2})), THERE_AND_BACK, delay=2)
+def test_limits_hold_under_a_delay_that_breaks_the_prediction_when_it_is_not_stated(build):
+    x, _, _ = drive(build(lift(model={"delay": 2})), THERE_AND_BACK, delay=2)
     assert (np.abs(x) <= [1, 0.3]).all() and np.abs(x[:, 1]).max() > 0.25
     with pytest.raises(AssertionError, match="outside the predicted tube"):
-        drive(Controller(lift()), THERE_AND_BACK, delay=2)
+        drive(build(lift()), THERE_AND_BACK, delay=2)
 
 
-def test_limits_hold_for_the_true_state_when_the_estimate_hides_it():
+def test_limits_hold_for_the_true_state_when_the_estimate_hides_it(build):
     problem = lift(estimation_error=[0.005, 0.005])
-    x, _, _ = drive(Controller(problem), THERE_AND_BACK, error=0.005)
+    x, _, _ = drive(build(problem), THERE_AND_BACK, error=0.005)
     assert (np.abs(x) <= [1, 0.3]).all() and np.abs(x[:, 1]).max() > 0.27
-    assert not Controller(problem).step([0, 0.297]).certified
+    assert not build(problem).step([0, 0.297]).certified
 
 
-def test_a_soft_limit_gives_way_by_its_weight_and_is_reported_apart():
+def test_a_soft_limit_gives_way_by_its_weight_and_is_reported_apart(build):
     fastest = []
     for weight in (1, 3000):
         problem = lift(constraints={"soft": {"speed": weight}})
-        x, _, steps = drive(Controller(problem), [0.8] * 15)
+        x, _, steps = drive(build(problem), [0.8] * 15)
         assert np.abs(x[:, 0]).max() <= 1
         assert not any(s.tightest and s.tightest.limit.startswith("speed") for s in steps)
         for speed, step in zip(x[:, 1], steps):
@@ -152,29 +159,29 @@ def test_a_soft_limit_gives_way_by_its_weight_and_is_reported_apart():
                 assert step.soft[0].margin <= 0.3 - speed + 1e-12
         fastest.append(x[:, 1].max())
     assert fastest[0] > 0.45 and 0.25 < fastest[1] < 0.33
-    assert Controller(problem).step([0, 0.6]).certified
+    assert build(problem).step([0, 0.6]).certified
 
 
 @pytest.mark.parametrize("terminal", ["invariant", "none"])
-def test_offset_free_tracking_removes_the_offset_of_a_constant_load(terminal):
+def test_offset_free_tracking_removes_the_offset_of_a_constant_load(terminal, build):
     plain, trimmed = (
-        drive(Controller(problem, method="fixed_gain"), [0.4] * 80, load=LOAD, misses=0)[0][:, 0]
+        drive(build(problem, method="fixed_gain"), [0.4] * 80, load=LOAD, misses=0)[0][:, 0]
         for problem in (lift(terminal=terminal), lift(terminal=terminal, offset_free=2))
     )
     assert abs(plain[-1] - 0.4) > 3e-3
     assert abs(trimmed[-1] - 0.4) < abs(plain[-1] - 0.4) / 20
 
 
-def test_the_trim_does_not_wind_up_on_a_reference_beyond_the_limits():
-    controller = Controller(lift(offset_free=2), method="fixed_gain")
+def test_the_trim_does_not_wind_up_on_a_reference_beyond_the_limits(build):
+    controller = build(lift(offset_free=2), method="fixed_gain")
     x, _, steps = drive(controller, [3.0] * 40 + [0.5] * 14, load=0, misses=0)
     assert not steps[39].reference_admissible
     assert abs(x[-1, 0] - 0.5) < 0.02
 
 
 @pytest.fixture(scope="module")
-def controller():
-    return Controller(LIFT)
+def controller(build):
+    return build(LIFT)
 
 
 def test_all_features_work_together(controller):
@@ -187,8 +194,8 @@ def test_all_features_work_together(controller):
     assert abs(x[-10:, 0].mean() - 10.5) < 0.004 and steps[-1].reference_admissible
 
 
-def test_the_policy_gives_the_inputs_of_the_stored_plan_and_then_the_terminal_law_holds():
-    controller = Controller(replace(LIFT, features=replace(LIFT.features, offset_time=None)))
+def test_the_policy_gives_the_inputs_of_the_stored_plan_and_then_the_terminal_law_holds(build):
+    controller = build(replace(LIFT, features=replace(LIFT.features, offset_time=None)))
     x, u, steps = drive(controller, [10.5] * 40, delay=1, rest=(10, 3), misses=1)
     policy, N = steps[0].policy, LIFT.horizon
     np.testing.assert_allclose(
@@ -217,13 +224,13 @@ def test_after_a_gap_a_step_is_certified_only_if_the_past_inputs_are_known():
     assert certified(1) == [True]
 
 
-def test_new_weights_are_given_in_the_users_sizes(controller):
+def test_new_weights_are_given_in_the_users_sizes(controller, build):
     timid = with_weights(LIFT, R=1000)
-    planner = Planner(LIFT, terminal=controller.terminal)
+    planner = Planner(LIFT, grouping=controller.grouping, terminal=controller.terminal)
     planner.set_cost(timid.cost)
     ladder = Ladder(LIFT, terminal=controller.terminal)
     *_, answer = planner.answers(ladder.observe([10, 0]), "ce_rmpc", None)
-    np.testing.assert_allclose(ladder.decide(answer).u, Controller(timid).step([10, 0]).u, 1e-6)
+    np.testing.assert_allclose(ladder.decide(answer).u, build(timid).step([10, 0]).u, 1e-6)
 
 
 def test_a_table_covers_the_past_input_and_belongs_to_its_features(tmp_path):
@@ -264,7 +271,7 @@ def test_a_run_fails_on_a_rate_limit_and_not_on_a_soft_one(controller):
 def test_an_attack_with_estimation_errors_passes_and_replays(controller, tmp_path):
     run = run_episode(LIFT, controller, Episode(seed=0, index=2, steps=15))
     assert not run.failed and not any(step.model_violation for step in run.steps)
-    Recording.of(run, ControllerSettings()).save(tmp_path / "run.json")
+    Recording.of(run, ControllerSettings(grouping=controller.grouping)).save(tmp_path / "run.json")
     again = load_recording(tmp_path / "run.json").replay(LIFT)
     np.testing.assert_allclose(again.inputs, run.inputs, atol=1e-9)
     assert (np.abs(again.realisations[0].error) == 0.002).all()

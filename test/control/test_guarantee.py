@@ -127,7 +127,7 @@ def test_a_steady_input_is_found():
 @pytest.mark.parametrize("seed", range(4))
 def test_every_vertex_sequence_ends_where_the_terminal_law_is_safe(seed):
     problem, x = random_problem(seed, "invariant")
-    controller = Controller(problem)
+    controller = Controller(problem, grouping="adaptive")
     assert_certificate_is_true(problem, x / 2, controller.step(x / 2))
     rng, model = np.random.default_rng(seed), problem.model
     deltas = extreme_deltas(model, rng)
@@ -152,9 +152,10 @@ def test_every_vertex_sequence_ends_where_the_terminal_law_is_safe(seed):
     ],
     ids=lambda problem: problem.name,
 )
-def test_other_plants_keep_their_limits_through_jumps_and_missed_solves(problem):
+@pytest.mark.parametrize("grouping", ["tube", "adaptive"])
+def test_other_plants_keep_their_limits_through_jumps_and_missed_solves(problem, grouping):
     rng, model, limits = np.random.default_rng(1), problem.model, problem.limits
-    controller, x = Controller(problem), problem.simulation.initial_state
+    controller, x = Controller(problem, grouping=grouping), problem.simulation.initial_state
     deltas, disturbances = extreme_deltas(model, rng), corners(model.bound[0])
     for k in range(120):
         reference = rng.normal(size=len(x)) * 5 if k % 30 == 29 else None
@@ -169,9 +170,10 @@ def test_other_plants_keep_their_limits_through_jumps_and_missed_solves(problem)
 @pytest.mark.parametrize(
     ("terminal", "source"), [("none", "best_effort"), ("invariant", "previous_plan")]
 )
-def test_a_stored_plan_never_uses_a_later_steps_wider_limit(terminal, source):
+@pytest.mark.parametrize("grouping", ["tube", "adaptive"])
+def test_a_stored_plan_never_uses_a_later_steps_wider_limit(terminal, source, grouping):
     limits = {"state": {"min": -5, "max": 5}, "input": {"min": [[-1], [-3], [-3]], "max": 1}}
-    controller = Controller(small_problem(constraints=limits, terminal=terminal))
+    controller = Controller(small_problem(constraints=limits, terminal=terminal), grouping=grouping)
     first = controller.step([3])
     step = controller.step(1.2 * 3 + first.u, deadline=0)
     assert first.certified and step.u[0] >= -1

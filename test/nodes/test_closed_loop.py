@@ -54,6 +54,22 @@ def test_the_limits_hold_while_the_solver_is_stopped_for_ten_seconds_in_mid_move
     assert all(status.certified and not status.model_violation for status in certified)
 
 
+def test_the_quadrotor_flies_in_the_tube_form_and_outlives_its_solver(bench):
+    path = example_path("quadrotor")
+    controller = bench.start_loop(path, {}, {"disturbance": "vertex", "parameters": ["mass=1.1"]})
+    bench.wait(lambda: bench.states[-1].x[2] > 0.5, "the climb to be under way")
+    assert "grouping tube: " in bench.output
+    (solver,) = psutil.Process(controller.pid).children()
+    solver.kill()
+    killed = len(bench.statuses)
+    bench.wait(lambda: any(s.source == "terminal" for s in bench.statuses[killed:]), "the tail")
+    assert bench.set(reference=[1.0] + [0.0] * 11, **{"cost.R": [1, 1, 1, 1]}).successful
+    bench.wait(lambda: bench.states[-1].x[0] > 0.9, "a new solver to take it there")
+    assert count_violations(load_problem(path), bench) == 0
+    certified = itertools.dropwhile(lambda status: not status.certified, until_first_stall(bench))
+    assert all(status.certified and not status.model_violation for status in certified)
+
+
 def test_changing_parameters_costs_no_tick(bench):
     start(bench)
     first = from_stamp(bench.statuses[0].state_stamp)

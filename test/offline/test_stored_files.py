@@ -7,6 +7,7 @@ import pytest
 
 from oracles import assert_certificate_is_true
 from rmpc_ros import Controller, load_problem, load_table
+from rmpc_ros.simulation.recording import load_recording
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -24,3 +25,12 @@ def test_every_certified_cell_of_a_stored_table_still_answers(name):
         step = controller.step(x, deadline=0)
         assert step.source == "table"
         assert_certificate_is_true(problem, x, step)
+
+
+def test_a_recording_with_the_default_grouping_replays_as_it_ran():
+    problem = load_problem(DATA / "format_1/fast.yaml")
+    recording = load_recording(DATA / "format_1/fast.counterexample.json")
+    assert Controller(problem).grouping == "tube"
+    run = recording.replay(problem)
+    assert run.failed
+    np.testing.assert_allclose(run.inputs, recording.inputs, atol=1e-3)
