@@ -12,6 +12,8 @@ from rmpc_ros.lmi.size import typical_seconds
 from rmpc_ros.offline import build_table
 from rmpc_ros.problem import Problem, load_problem
 from rmpc_ros.problem.core import core_of
+from rmpc_ros.terminal.find import Terminals
+from rmpc_ros.terminal.tail import Tail
 
 SUMMARY = "build the look-up table, and report how much of its region is certified"
 _SLOWEST_STEP = 0.25  # seconds for the LMIs, at which a table of the default size takes hours
@@ -20,11 +22,17 @@ _SLOWEST_STEP = 0.25  # seconds for the LMIs, at which a table of the default si
 def why_not_needed(problem: Problem) -> str:
     """Return why a file that asks for no table is better off without one, or "" if it is not."""
     core = core_of(problem)
-    obstacle = against_lmis(core)
-    if problem.table is not None or not obstacle or typical_seconds(core) < _SLOWEST_STEP:
+    if problem.table is not None:
         return ""
-    return (
-        "this problem runs in the tube form, which solves each step afresh in time; "
+    obstacle = against_lmis(core) if typical_seconds(core) >= _SLOWEST_STEP else ""
+    if (
+        not obstacle
+        and core.terminal == "invariant"
+        and isinstance(Terminals(core).for_lmis(), Tail)
+    ):
+        obstacle = "its cells must end in an ellipsoid, where this problem has only a tail"
+    return obstacle and (
+        "the tube form solves this problem afresh at each step; "
         f"a table is made of LMIs, and {obstacle}"
     )
 
@@ -43,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
     output = arguments.output
     if reason := why_not_needed(problem):
         show("not needed", reason)
-        show("", "no table was written; to build one all the same, give the file a 'table' section")
+        show("", "no table was written; a 'table' section in the file asks for one anyway")
         return 0
     with long_run.resumable(arguments, output, output, files_of(problem)) as where:
         table = build_table(problem, budget=arguments.budget, **where)

@@ -43,15 +43,18 @@ def _from_limits(limits: Limits) -> tuple[Array, Array]:
     return two_sided, one_sided
 
 
-def scales_of(problem: Problem) -> Scales:
-    """Take each size from its limits, or else from how far the plant moves in one horizon."""
+def scales_of(problem: Problem, most_steps: int | None = None) -> Scales:
+    """Take each size from its limits, or else from how far the plant moves in one horizon.
+
+    `most_steps` cuts that horizon short.
+    """
     model, n = problem.model, len(problem.states)
     two_sided, one_sided = _from_limits(problem.limits)
     limited = np.where(np.isfinite(two_sided), two_sided, one_sided)
 
     # The summed size of the response to a unit input, and to the disturbance.
     response, drift, power = np.zeros(model.B.shape), np.zeros(n), np.eye(n)
-    for _ in range(max(problem.horizon, n)):
+    for _ in range(max(min(problem.horizon, most_steps or problem.horizon), n)):
         response += np.abs(power @ model.B)
         drift += np.abs(power @ model.Bw) @ model.bound.max(axis=0, initial=0)
         power = model.A @ power

@@ -8,6 +8,10 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem.model import Block, Problem
 
+# A long horizon moves a plant so far that its typical sizes would say little about one step. The
+# tube form and the tail stop at this many steps. The LMIs cannot, since tables store their scaling.
+SHORT_HORIZON = 20
+
 
 class Stage:
     """x⁺ = A x + B u + Bp p and q = Cq x + Dqu u + offset, where p ends with w.
@@ -16,8 +20,9 @@ class Stage:
     column rank: feedback can see ω = V p, the *innovation*, and no more of p.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        model, self.scales = problem.model, scales_of(problem)
+    def __init__(self, problem: Problem, most_steps: int | None = None) -> None:
+        """`most_steps` is the longest horizon by which to judge typical sizes."""
+        model, self.scales = problem.model, scales_of(problem, most_steps)
         self.A, self.B = model.A, model.B
         n = len(model.A)
         largest = model.bound.max(axis=0, initial=0)

@@ -23,8 +23,6 @@ from rmpc_ros.simulation.uncertainty import Realisation
 FORMAT = "rmpc-recording-1"
 _FILE_BYTES = 200_000_000
 _Shape = tuple[int, ...]
-# A file with no grouping was written when "adaptive" was the default, and must replay as it ran.
-_GROUPINGS: dict[str | None, str | None] = {None: "adaptive", "auto": None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +115,6 @@ def _read(data: Any) -> Recording:
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise ValueError(f"format: expected {FORMAT!r}, as rmpc verify writes")
     settings = _field(data, "settings", dict, "a mapping")
-    grouping = _field(settings, "grouping", str | None, "text or null", "settings.")
     steps = _field(data, "steps", list, "a list")
     if not steps:
         raise ValueError("steps: expected at least one step")
@@ -138,7 +135,7 @@ def _read(data: Any) -> Recording:
         description=_field(data, "description", str, "text"),
         settings=ControllerSettings(
             _field(settings, "method", str, "text", "settings."),
-            _GROUPINGS.get(grouping, grouping),
+            _grouping(_field(settings, "grouping", str | None, "text or null", "settings.")),
             _field(settings, "solver", str, "text", "settings."),
             _field(settings, "table", str | None, "a file name or null", "settings."),
         ),
@@ -147,6 +144,12 @@ def _read(data: Any) -> Recording:
         realisations=tuple(realisations),
         inputs=np.array(inputs),
     )
+
+
+def _grouping(stated: str | None) -> str | None:
+    if stated is None:  # written when "adaptive" was the default, so it must replay with that
+        return "adaptive"
+    return None if stated == "auto" else stated
 
 
 def _field(data: Any, key: str, kind: Any, meaning: str, where: str = "") -> Any:

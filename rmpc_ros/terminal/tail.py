@@ -17,14 +17,16 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Channels, Groups
 from rmpc_ros.prediction.equilibria import equilibria
-from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.prediction.stage import SHORT_HORIZON, Stage
 from rmpc_ros.problem.model import Problem
 from rmpc_ros.terminal.family import Conditions, Terminal
 from rmpc_ros.terminal.impulse import Impulse, impulse_of, loop_gain, onto_equilibria
 from rmpc_ros.terminal.knots import knots_of
 from rmpc_ros.terminal.steady import SteadyLimits
 
-_DECAY = 1e-7  # the response is followed until it has shrunk by this; a series bounds the rest
+# The response is followed until it has shrunk by the first of these that memory allows. A series
+# bounds the rest.
+_DECAYS = (1e-7, 1e-3)
 _ROW_TOLERANCE = 0.01  # of a limit, which is lost by keeping only the knots
 _PEAK_TOLERANCE = 0.02  # and likewise of a peak of q
 _ROUNDING = 1e-9  # relative, on every gain
@@ -65,10 +67,11 @@ def tail_of(problem: Problem, K: Array) -> Tail | None:
 
     All that the set rests on is worked out here, so K may come from anywhere.
     """
-    stage = Stage(problem)
+    stage = Stage(problem, SHORT_HORIZON)
     channels, limits = Channels(stage), SteadyLimits(problem, stage)
     Ex, Eu = equilibria(stage, problem.virtual_inputs)
-    impulse = impulse_of(stage, channels, limits, K, _DECAY)
+    responses = (impulse_of(stage, channels, limits, K, decay) for decay in _DECAYS)
+    impulse = next(filter(None, responses), None)
     drift = (stage.A @ Ex + stage.B @ Eu - Ex) / stage.scales.x[:, None]
     if impulse is None or not np.abs(drift).max(initial=0) < _DRIFT:
         return None

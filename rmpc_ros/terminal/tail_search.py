@@ -15,7 +15,7 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Channels, Groups
 from rmpc_ros.prediction.equilibria import equilibria
 from rmpc_ros.prediction.riccati import stationary
-from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.prediction.stage import SHORT_HORIZON, Stage
 from rmpc_ros.problem.model import Problem
 from rmpc_ros.terminal.impulse import Impulse, impulse_of, loop_gain, onto_equilibria
 from rmpc_ros.terminal.steady import SteadyLimits, centres
@@ -49,7 +49,7 @@ class _Candidate:
 
 def find_tail(problem: Problem) -> Tail | None:
     """Return the best tail that is found for a core problem, or None."""
-    stage = Stage(problem)
+    stage = Stage(problem, SHORT_HORIZON)
     limits, (Ex, Eu) = SteadyLimits(problem, stage), equilibria(stage, problem.virtual_inputs)
     for centre in centres(limits.at_equilibria(Ex, Eu)):
         best = _Search(stage, limits, Ex, Eu, centre).best()

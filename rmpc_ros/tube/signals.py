@@ -15,7 +15,7 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Channels, Groups
 from rmpc_ros.prediction.cost import StageSignal
 from rmpc_ros.prediction.sides import sides_of
-from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.prediction.stage import SHORT_HORIZON, Stage
 from rmpc_ros.problem.model import Limits, Problem
 from rmpc_ros.terminal.family import HANDOVER_MARGIN, Terminal
 
@@ -89,7 +89,7 @@ class Signals:
 
     def __init__(self, problem: Problem, terminal: Terminal | None) -> None:
         self.problem, self.terminal = problem, terminal
-        self.stage = stage = Stage(problem)
+        self.stage = stage = Stage(problem, SHORT_HORIZON)
         self.channels = channels = Channels(stage)
         N, centres = problem.horizon, 0 if terminal is None else terminal.Ex.shape[1]
         self.layout = layout = Layout(stage, N, centres)

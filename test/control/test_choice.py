@@ -7,15 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import yaml
 
 from benchmarks.loops import Ours, off_centre, public_files, run
 from benchmarks.nominal import nominal
 from benchmarks.plants import chain
 from oracles import example, small_problem
-from rmpc_ros import Controller, load_problem, load_table
+from rmpc_ros import Controller, load_problem, load_table, problem_from_dict
 from rmpc_ros.control.ladder import Ladder
 from rmpc_ros.control.planner import Planner
-from rmpc_ros.examples import example_table
+from rmpc_ros.examples import example_path, example_table
 from rmpc_ros.terminal.tail import Tail
 
 
@@ -80,6 +81,15 @@ def test_a_public_plant_runs_as_its_file_stands(file):
     assert law.controller.grouping == "tube"
     assert (law.certified, ours.unsolved, ours.violations) == (120, 0, 0)
     assert ours.cost <= 1.15 * theirs.cost
+
+
+def test_a_long_horizon_finds_the_same_tail_and_plan():
+    content = yaml.safe_load(example_path("quadrotor").read_text("utf-8"))
+    controllers = [Controller(problem_from_dict(content | {"horizon": N})) for N in (40, 200)]
+    np.testing.assert_array_equal(*(each.terminal.K for each in controllers))
+    steps = [each.step(np.full(12, 0.1)) for each in controllers]
+    assert all(step.certified for step in steps)
+    np.testing.assert_allclose(steps[0].u, steps[1].u, atol=1e-3)
 
 
 def test_the_tube_form_loads_no_numba():
