@@ -13,6 +13,7 @@ PARTS = {
     "stiffest": comparison.stiffest_spring,
     "growth": growth.measure,
     "tracking": guarantee.tracking,
+    "known_spring": guarantee.known_spring,
     "attack": guarantee.attack,
     **{name: partial(public.write, name) for name in public.PARTS},
 }

@@ -92,22 +92,25 @@ def score(problem: Problem, points: Array, **options: str) -> tuple[Array, Array
 def measure() -> None:
     """Write the share of points certified at each ε_A."""
     variants = {
-        "`adaptive`": {},
-        "`adaptive`, `fixed_gain`": {"method": "fixed_gain"},
+        "`adaptive`": {"grouping": "adaptive"},
         "`single`": {"grouping": "single"},
+        "`tube`": {"grouping": "tube"},
+        "`tube`, `fixed_gain`": {"grouping": "tube", "method": "fixed_gain"},
     }
     rows, shares = [], []
     for epsilon, (published, total) in SLS_MPC.items():
         problem, points = case(epsilon)
         results = [score(problem, points, **options) for options in variants.values()]
         counts = [*(int(certified.sum()) for certified, _ in results), published]
-        rows.append([f"{epsilon:.2f}", len(points), *counts, page.ms(np.median(results[0][1]))])
+        medians = " / ".join(page.ms(np.median(results[i][1])) for i in (0, 2))
+        rows.append([f"{epsilon:.2f}", len(points), *counts, medians])
         shares.append(np.divide(counts, total))
-    header = ["ε_A", "Points", *variants, "SLS MPC, published", "Median of `adaptive`, ms"]
+    header = ["ε_A", "Points", *variants, "SLS MPC, published", "Median ms, `adaptive` / `tube`"]
     page.write("domain", page.table(header, rows))
     figure = Figure((6, 3.2), layout="constrained")
     axes = figure.subplots()
-    for column, label, style in ((0, "adaptive", "o-"), (3, "SLS MPC", "x--"), (2, "single", "s-")):
+    curves = (0, "adaptive", "o-"), (2, "tube", "^-"), (4, "SLS MPC", "x--"), (1, "single", "s-")
+    for column, label, style in curves:
         axes.plot(list(SLS_MPC), np.array(shares)[:, column], style, label=label)
     axes.set(xlabel="ε_A", ylabel="share of start states", ylim=(0, 1.05))
     axes.legend()

@@ -12,12 +12,42 @@ from matplotlib.figure import Figure
 from benchmarks import page
 from benchmarks.loops import ours, run
 from benchmarks.plants import chain
+from rmpc_ros import Problem
 
-# Each series: the sizes, and the chain (masses, horizon, uncertain springs) for one of them.
+HORIZONS = (6, 12, 24, 40, 60)
+
+
+def _short_move(masses: int, horizon: int, uncertain: int) -> Problem:
+    problem = chain(masses, horizon, uncertain)
+    return replace(problem, reference=problem.reference / 2)
+
+
+def _long_move(horizon: int) -> Problem:
+    """From one end of the travel to the other, with the guarantee. A limit binds at every step."""
+    problem = chain(2, horizon, 1, "invariant")
+    start = replace(problem.simulation, initial_state=-1.4 * problem.reference)
+    return replace(problem, reference=1.4 * problem.reference, simulation=start)
+
+
+# What grows, its sizes, and the problem for one of them.
+_GROWING = {
+    "horizon": (HORIZONS, lambda N: _short_move(2, N, 1)),
+    "states": ((4, 16, 40), lambda n: _short_move(n // 2, 6, 1)),
+    "blocks": ((1, 4, 10), lambda blocks: _short_move(11, 6, blocks)),
+}
+# Each series has the options of its controller too. The tube form changes its gains only on short
+# horizons, which would flatter the long ones, so the long move holds them.
 SERIES = {
-    "horizon": ((6, 12, 24, 40, 60), lambda N: (2, N, 1)),
-    "states": ((4, 8, 16, 28, 40), lambda n: (n // 2, 6, 1)),
-    "blocks": ((1, 2, 4, 7, 10), lambda blocks: (11, 6, blocks)),
+    **{
+        f"`{grouping}`, {name}": (*series, {"grouping": grouping})
+        for grouping in ("tube", "adaptive")
+        for name, series in _GROWING.items()
+    },
+    "`tube`, horizon, long move": (
+        HORIZONS,
+        _long_move,
+        {"grouping": "tube", "method": "fixed_gain"},
+    ),
 }
 
 
@@ -26,11 +56,9 @@ def _peak_megabytes() -> float:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e3
 
 
-def _one(masses: int, horizon: int, uncertain: int) -> tuple[float, float, float, float]:
-    problem = chain(masses, horizon, uncertain)
-    problem = replace(problem, reference=problem.reference / 2)
+def _one(problem: Problem, options: dict[str, str]) -> tuple[float, float, float, float]:
     started = time.perf_counter()
-    law = ours(problem)
+    law = ours(problem, **options)
     set_up = time.perf_counter() - started
     trace = run(problem, law, 20, budget=15)
     assert not trace.unsolved
@@ -42,8 +70,8 @@ def measure() -> None:
     rows, figure = [], Figure((9, 3.2), layout="constrained")
     times, memory = figure.subplots(1, 2)
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name, (sizes, arguments) in SERIES.items():
-            results = np.array([pool.apply(_one, arguments(size)) for size in sizes])
+        for name, (sizes, problem_of, options) in SERIES.items():
+            results = np.array([pool.apply(_one, (problem_of(size), options)) for size in sizes])
             for size, (set_up, median, longest, peak) in zip(sizes, results):
                 growth = f"{median / results[0, 1]:,.1f}×"
                 figures = [
@@ -54,11 +82,13 @@ def measure() -> None:
                     f"{peak:.0f}",
                 ]
                 rows.append([name, size, *figures])
-            times.loglog(np.divide(sizes, sizes[0]), 1e3 * results[:, 1], "o-", label=name)
+            times.loglog(
+                np.divide(sizes, sizes[0]), 1e3 * results[:, 1], "o-", label=name.replace("`", "")
+            )
             memory.plot(np.divide(sizes, sizes[0]), results[:, 3], "o-")
     times.set(xlabel="size, relative to the first", ylabel="median step, ms")
     memory.set(xlabel="size, relative to the first", ylabel="peak memory, MB", ylim=0)
-    times.legend()
+    times.legend(fontsize="x-small")
     page.save(figure, "growth")
     header = ["Growing", "Size", "Median, ms", "Growth", "Longest, ms", "Set-up, s", "Peak, MB"]
     page.write("growth", page.table(header, rows))

@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import yaml
 
 from benchmarks import page
 from benchmarks.loops import example, ours, run
 from benchmarks.plants import chain
+from rmpc_ros import problem_from_dict
+from rmpc_ros.examples import example_path
 from rmpc_ros.simulation import verify
 
 EPISODES = {
@@ -48,3 +51,17 @@ def tracking() -> None:
         rows.append([f"{k:g}", f"{cost:,.0f}", f"{np.abs(error[500:, :2]).max():.4f}"])
     columns = list(zip(["k", "J over 200 steps", "Position error, 50 s to 80 s"], *rows))
     page.write("tracking", page.table(columns[0], columns[1:]))
+
+
+def known_spring() -> None:
+    """Write the cost of the unit move when the spring is known to within 5%."""
+    content, rows = yaml.safe_load(example_path("mass_spring").read_text("utf-8")), []
+    for k in (0.5, 1, 8):
+        content["parameters"]["k"] = [0.95 * k, 1.05 * k]
+        content["simulation"]["parameters"]["k"] = k
+        problem = problem_from_dict(content)
+        traces = [run(problem, ours(problem, grouping=each), 200) for each in ("auto", "adaptive")]
+        arrival = problem.sample_time * (traces[0].states[:, 1] >= 0.95).argmax()
+        rows.append([f"{k:g}", *(f"{trace.cost:,.0f}" for trace in traces), f"{arrival:.1f}"])
+    header = ["k", "J, `auto`", "J, `adaptive`", "Seconds until the second mass is at 0.95, `auto`"]
+    page.write("known_spring", page.table(header, rows))

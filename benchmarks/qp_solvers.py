@@ -18,7 +18,7 @@ from scipy.optimize import linprog
 
 from benchmarks import page
 from benchmarks.loops import Law, off_centre_runs, ours
-from rmpc_ros import Problem, load_problem
+from rmpc_ros import Problem, load_problem, qp
 from rmpc_ros.arrays import Array
 
 VIOLATION = 1e-8  # the most by which an answer may exceed a row
@@ -45,8 +45,6 @@ class Program:
 
 def record(problem: Problem) -> list[Program]:
     """Return the QPs of every step, without those of the set-up."""
-    from rmpc_ros import qp
-
     programs, least_norm = [], qp.least_norm
 
     def recording(A: Array, b: Array, start: Array | None = None) -> qp.Solution:
@@ -67,8 +65,6 @@ def record(problem: Problem) -> list[Program]:
 
 
 def _as_called(program: Program) -> Array | None:
-    from rmpc_ros import qp
-
     return qp.least_norm(program.A, program.b, program.start).x
 
 

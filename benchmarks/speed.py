@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from unittest import mock
 
@@ -79,10 +80,10 @@ def measure() -> None:
     add("`ce_rmpc` with the guarantee: k = 1, pumping and jumping", np.concatenate(times))
     times = [domain.score(*domain.case(epsilon))[1] for epsilon in (0.1, 0.25, 0.4)]
     add("Feasible-domain benchmark, from reset", np.concatenate(times), ratio=False)
-    for move in (0.5, 1):
+    for grouping, move in itertools.product(("adaptive", "tube"), (0.5, 1)):
         problem = replace(chain(), reference=move * chain().reference)
-        trace = run(problem, ours(problem), 200)
-        label = f"Chain of 6 masses, N = 10, a move of {move}: {trace.unsolved} steps infeasible"
+        trace = run(problem, ours(problem, grouping=grouping), 200)
+        label = f"Chain of 6, `{grouping}`, a move of {move}: {trace.unsolved} steps infeasible"
         add(label, trace.seconds, ratio=False)
     header = ["Whole step", "Mean, ms", "Median, ms", "p99, ms", "Against the yardstick"]
     page.write("speed", f"{page.table(header, rows)}\n\n{remark}\n\n{_agreement()}")

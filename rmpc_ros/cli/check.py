@@ -18,8 +18,8 @@ from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.simulation import Plant
 from rmpc_ros.simulation.loop import run_loop
+from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.family import Terminal
-from rmpc_ros.terminal.tail import Tail
 
 SUMMARY = "explain a problem, and test its terminal set, start state and solve time"
 _TIMED_STEPS = 20
@@ -53,13 +53,13 @@ def run(arguments: argparse.Namespace) -> int:
     found = "an invariant set was found: after one certified step, the limits hold for all time"
     show("terminal", _NO_GUARANTEE.get(problem.terminal, found))
     if controller.terminal is not None:
-        show("", "it is a tail" if isinstance(controller.terminal, Tail) else "it is an ellipsoid")
         _describe_terminal(controller.terminal, problem)
     return 0 if _try_start(problem, controller) else 1
 
 
 def _describe_terminal(terminal: Terminal, problem: Problem) -> None:
     """The set about the equilibrium that suits the start, which a plan must end in."""
+    show("", "it is an ellipsoid" if isinstance(terminal, Ellipsoid) else "it is a tail")
     core, n = core_of(problem), len(problem.states)
     theta = terminal.nearest(core.simulation.initial_state)
     centre = terminal.Ex @ theta
@@ -91,6 +91,10 @@ def _try_start(problem: Problem, controller: Controller) -> bool:
     start = problem.simulation.initial_state
     step = controller.step(start)
     margin = step.tightest
+    in_ellipsoid = isinstance(controller.terminal, Ellipsoid)
+    if controller.grouping == "tube" and in_ellipsoid and step.prediction is None:
+        show("tube", "it finds no plan from the start. Under uncertainty this wide, it grows with")
+        show("", "each step of the horizon, so a shorter horizon may fit where this one does not")
     if not step.certified:
         cause = step.detail or "no plan was found"
         show("start", f"{report.vector(start)} is NOT certified: {cause}")

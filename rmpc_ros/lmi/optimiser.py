@@ -70,9 +70,8 @@ class Optimiser:
         if self._grouping == "single":
             return ["group", *rows] if self.formulation.grouped.any() else rows
         if self._grouping == "rows":
-            return (
-                np.flatnonzero(self.formulation.grouped & ~self.formulation.plain).tolist() + rows
-            )  # type: ignore[no-any-return]
+            every = np.flatnonzero(self.formulation.grouped & ~self.formulation.plain)
+            return [*every.tolist(), *rows]
         return rows
 
     def _watch(self, slack: Array, near: float = _NEAR) -> bool:

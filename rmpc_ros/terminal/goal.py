@@ -80,10 +80,8 @@ class Targets:
         theta, cuts = wanted, np.zeros((0, 1 + len(wanted)))
         for _ in range(_ROUNDS):
             point = terminal.point(terminal.Ex @ theta, theta)
-            rows = (
-                self._rows
-                - self._reach @ terminal.conditions.size_slopes(point)[:, : 1 + len(theta)]
-            )
+            sizes = terminal.conditions.size_slopes(point)[:, : 1 + len(theta)]
+            rows = self._rows - self._reach @ sizes
             rows[:, 0] -= self._spare
             slack = rows @ point[: 1 + len(theta)]
             if (slack >= -self._spare / 2).all():

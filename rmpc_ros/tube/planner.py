@@ -41,7 +41,7 @@ class TubePlanner:
         self._reporter = Reporter(self._signals)
         # Both come from the problem's size and not from a clock, so a run is repeatable.
         seconds = seconds_for_new_gains(self._signals)
-        self.improves = seconds <= affordable_seconds(problem)
+        self._improves = seconds <= affordable_seconds(problem)
         self._rounds = int(np.clip(_SEARCH_SECONDS / seconds, _FEWEST_ROUNDS, _SEARCH_ROUNDS))
         self.set_cost(problem.cost)
 
@@ -97,7 +97,7 @@ class TubePlanner:
     ) -> Result | None:
         """Return a cheaper plan whose cost bound is no higher, if one descent finds it."""
         self._wait = max(self._wait - 1, 0)
-        if not (self.improves and fixed.price) or self._wait or _out_of_time(until):
+        if not (self._improves and fixed.price) or self._wait or _out_of_time(until):
             return None
         errors = self._objective.errors(fixed.worst.motion, goal) / self._objective.unit
         worthwhile = _WORTHWHILE * float(errors @ errors) / 2
@@ -115,7 +115,7 @@ class TubePlanner:
         return trial if better else None
 
     def _searched(self, best: Result, optimum: Array, until: float | None) -> Result:
-        """Move the gains until some plan passes, the violation stops falling, or time is up."""
+        """Move the gains until some plan passes, or the rounds or the time are used up."""
         trial = best
         for count in range(self._rounds):
             if not trial.cuts.duals.any() or _out_of_time(until):

@@ -55,6 +55,13 @@ def test_check_says_which_grouping_was_chosen_and_why(rmpc):
     assert "single: as asked" in out and "it is an ellipsoid" in out
 
 
+def test_check_says_when_the_tube_outgrows_its_horizon(rmpc):
+    text = (Path(__file__).parents[2] / "benchmarks/public/bujarbaruah.yaml").read_text("utf-8")
+    Path("long.yaml").write_text(text.replace("horizon: 3", "horizon: 15"))
+    status, out, _ = rmpc("check long.yaml")
+    assert status == 1 and "a shorter horizon may fit" in out
+
+
 def test_table_says_why_a_large_plant_needs_none(rmpc):
     status, out, _ = rmpc("table quadrotor -o quadrotor.npz")
     assert status == 0 and "not needed" in out and "tube form" in out
