@@ -23,10 +23,11 @@ def test_every_field_of_a_step_is_documented():
     assert [field.name for field in fields(Step) if f"`{field.name}`" not in LIBRARY] == []
 
 
-def test_the_map_from_theorems_names_real_code():
-    text = (ROOT / "docs" / "method.md").read_text("utf-8")
+@pytest.mark.parametrize(("page", "least"), [("method.md", 20), ("tube.md", 10)])
+def test_the_map_from_theorems_names_real_code(page, least):
+    text = (ROOT / "docs" / page).read_text("utf-8")
     places = re.findall(r"`(\w+/\w+\.py)(?:: (\w+))?`", text)
-    assert len(places) > 20
+    assert len(places) > least
     for path, name in places:
         (file,) = (
             f for folder in ("rmpc_ros", "test", ".") if (f := ROOT / folder / path).exists()

@@ -18,7 +18,6 @@ from rmpc_ros.terminal.tail import Tail
 from rmpc_ros.tube.planner import TubePlanner
 from rmpc_ros.tube.size import require_tube_fits
 
-_NARROW_LOOP_GAIN = 0.7  # below this, a tail loses too little for the LMIs to do better
 _CLEARLY_CHEAPER = 0.97  # of the tube's cost. A tie goes to the tube, which is quicker.
 _REMEMBERED = 8  # choices, since the search for a terminal set can take seconds
 
@@ -128,10 +127,6 @@ def _by_trial(problem: Problem, terminals: Terminals) -> Choice:
     if tube_cost == float("inf"):
         reason = "the LMIs fit the sample time, and in a trial the tube met a step with no plan"
         return Choice("adaptive", terminals.for_lmis(), reason)
-    if isinstance(for_tube, Tail) and for_tube.loop_gain < _NARROW_LOOP_GAIN:
-        return Choice(
-            "tube", for_tube, "it is quicker, and the uncertainty is narrow enough for it"
-        )
     for_lmis = terminals.for_lmis()
     lmi_cost = trial_cost(problem, for_lmis, form_planner(problem, for_lmis, "adaptive"))
     costs = f"in a trial, the tube's cost was {tube_cost:.4g} and the LMIs' {lmi_cost:.4g}"

@@ -17,6 +17,7 @@ from rmpc_ros.prediction.cost import cost_signals
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Cost, Problem, ProblemError
 from rmpc_ros.sdp import is_positive_definite
+from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.terminal.impulse import impulse_of, loop_gain
 from rmpc_ros.terminal.outlook import outlook_of
@@ -57,8 +58,9 @@ def terminal_cost_for(
 
 def compute_terminal_cost(stage: Stage, terminal: Terminal, cost: Cost) -> TerminalCost:
     """Return the terminal law's cost-to-go: P with (A + BK)ᵀ P (A + BK) + Q + KᵀRK ≺ P, and T."""
-    shape, L, K = np.diag(stage.scales.x), np.diag(1 / stage.scales.x), terminal.K
-    A = L @ (stage.A + stage.B @ K) @ shape  # in typical sizes
+    L = terminal.L if isinstance(terminal, Ellipsoid) else np.diag(1 / stage.scales.x)
+    shape, K = np.linalg.inv(L), terminal.K
+    A = L @ (stage.A + stage.B @ K) @ shape  # in coordinates of order one
     weight = shape.T @ (cost.Q + K.T @ cost.R @ K) @ shape
     floor = 1e-6 * (np.linalg.norm(weight, 2) or 1.0) * np.eye(len(A))
     P = _EMPHASIS * solve_discrete_lyapunov(A.T, weight + floor)

@@ -49,7 +49,7 @@ def test_check_explains_a_sound_problem(rmpc):
 
 
 def test_check_says_which_grouping_was_chosen_and_why(rmpc):
-    assert "tube: it is quicker" in rmpc("check tank.yaml")[1]
+    assert "tube: by their size, the LMIs" in rmpc("check cart_pole")[1]
     assert "adaptive: the LMIs fit the sample time" in rmpc("check unstable")[1]
     out = rmpc("check tank.yaml --grouping single")[1]
     assert "single: as asked" in out and "it is an ellipsoid" in out

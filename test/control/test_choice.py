@@ -35,7 +35,7 @@ def test_the_papers_examples_keep_the_lmis(name):
         (chain(), "the LMIs would take about"),
         (chain(horizon=40), "too large to solve"),
         (replace(example("unstable"), sample_time=0.002), "the LMIs would take about"),
-        (small_problem(terminal="invariant"), "narrow enough"),
+        (example("lift"), "it is quicker; in a trial"),
     ],
 )
 def test_the_tube_is_chosen_with_its_reason(problem, reason):
@@ -43,8 +43,13 @@ def test_the_tube_is_chosen_with_its_reason(problem, reason):
     assert controller.grouping == "tube" and reason in controller.grouping_reason
 
 
+def test_the_lmis_are_kept_where_a_trial_finds_them_cheaper():
+    controller = Controller(small_problem(terminal="invariant"))
+    assert controller.grouping == "adaptive" and "the tube's cost was" in controller.grouping_reason
+
+
 def test_nl_rmpc_keeps_its_rows_whatever_the_grouping():
-    problem = small_problem(terminal="invariant")
+    problem = small_problem(terminal="invariant", sample_time=0.001)
     assert Controller(problem, method="nl_rmpc").step([1]).source == "nl_rmpc"
     planner, ladder = Planner(problem), Ladder(problem)  # as when a running node changes its method
     *_, answer = planner.answers(ladder.observe([1]), "nl_rmpc", None)
@@ -52,7 +57,7 @@ def test_nl_rmpc_keeps_its_rows_whatever_the_grouping():
 
 
 def test_a_plan_ends_in_its_own_terminal_set_whatever_the_ladder_has():
-    problem = small_problem(terminal="invariant")
+    problem = small_problem(terminal="invariant", sample_time=0.001)
     planner, ladder, x = Planner(problem, grouping="adaptive"), Ladder(problem), np.ones(1)
     assert isinstance(ladder.terminal, Tail) and not isinstance(planner.terminal, Tail)
     *_, answer = planner.answers(ladder.observe(x), "ce_rmpc", None)
