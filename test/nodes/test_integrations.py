@@ -34,6 +34,7 @@ def test_a_joint_follows_a_trajectory_and_stops_short_of_its_limits(bench):
     publisher = bench.node.create_publisher(JointTrajectory, "joint_trajectory", 1)
     start(bench, "joint")
     bench.wait(publisher.get_subscription_count, "the controller")
+    bench.wait(lambda: heard, "the recorder to hear the joint")
 
     def go(angle, seconds, joint="shoulder"):
         point = JointTrajectoryPoint(positions=[angle], velocities=[0.0])
