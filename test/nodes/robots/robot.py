@@ -74,6 +74,9 @@ def main():
     node.create_subscription(
         robot.command_type, robot.command_topic, lambda command: commands.append(command), 10
     )
+    # It runs as fast as it is answered, so a late listener would miss the whole move.
+    while robot.publisher.get_subscription_count() < 2:  # the controller and the test's recorder
+        rclpy.spin_once(node, timeout_sec=0.1)
     now = 0
     while True:
         now += round(robot.period * 1e9)
