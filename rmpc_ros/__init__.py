@@ -6,7 +6,7 @@ from pkgutil import extend_path
 __path__ = extend_path(__path__, __name__)
 
 from rmpc_ros import moved
-from rmpc_ros.control import Controller, Policy, Source, Step
+from rmpc_ros.control import Controller, Failure, Policy, Source, Step
 from rmpc_ros.offline import Table, TableError, build_table, load_table
 from rmpc_ros.problem import Problem, ProblemError, load_problem, problem_from_dict
 
@@ -14,6 +14,7 @@ moved.register()
 
 __all__ = [
     "Controller",
+    "Failure",
     "Policy",
     "Problem",
     "ProblemError",

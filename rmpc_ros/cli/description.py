@@ -42,7 +42,7 @@ def describe(problem: Problem) -> None:
         named = zip(problem.states + problem.inputs, shares / shares.sum())
         text = ", ".join(f"{name} {100 * share:.3g}%" for name, share in named if share)
         show("", f"cost at those sizes: {text}")
-    modes = unstabilisable_modes(model)
+    modes = unstabilisable_modes(stage.in_typical_sizes(model))
     show(
         "nominal plant",
         f"spectral radius {np.abs(np.linalg.eigvals(model.A)).max():.4g}; "

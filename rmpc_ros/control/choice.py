@@ -8,10 +8,12 @@ from rmpc_ros.checkpoint import digest
 from rmpc_ros.control.trial import trial_cost
 from rmpc_ros.lmi.planner import LmiPlanner
 from rmpc_ros.lmi.size import require_solvable, typical_seconds
-from rmpc_ros.offline.table import Table, terminal_set_for
+from rmpc_ros.offline.table import Table, problem_for, terminal_set_for
 from rmpc_ros.prediction.plan import FormPlanner
+from rmpc_ros.prediction.scaling import pinned
 from rmpc_ros.prediction.size import affordable_seconds
 from rmpc_ros.problem import Problem, ProblemError
+from rmpc_ros.problem.core import core_of
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.terminal.find import Terminals
 from rmpc_ros.terminal.tail import Tail
@@ -32,6 +34,11 @@ class Choice:
 
 
 _choices: dict[str, Choice] = {}
+
+
+def planned_core(problem: Problem, table: Table | None) -> Problem:
+    """Return the core problem of both the planner and the ladder, with its sizes pinned."""
+    return pinned(core_of(problem_for(problem, table)))
 
 
 def choose(
@@ -68,7 +75,7 @@ def checked_terminal(problem: Problem, terminal: Terminal) -> Terminal:
     """Return a terminal set from elsewhere as a core problem's own check finds it."""
     try:
         checked = terminal.checked_for(problem)
-    except ValueError:  # its shapes do not fit
+    except (ValueError, IndexError):  # its shapes do not fit
         checked = None
     if checked is None:
         raise ProblemError("the given terminal set fails the check", problem.source, key="terminal")

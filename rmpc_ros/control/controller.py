@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from numbers import Real
+from dataclasses import replace
+from numbers import Integral, Real
 
 from numpy.typing import ArrayLike
 
@@ -57,12 +58,26 @@ class Controller:
             raise ValueError(f"deadline must be None or at least 0 seconds, not {deadline!r}")
         request, answer = self._ladder.observe(x, reference), None
         if deadline != 0:
-            until = None if deadline is None else started + _SOLVER_SHARE * deadline
+            until = None if deadline is None else started + _SOLVER_SHARE * min(deadline, 1e9)
             for answer in self._planner.answers(request, self.method, until):  # noqa: B007
                 pass
-        return self._ladder.decide(answer)
+        return replace(self._ladder.decide(answer), solve_time=time.monotonic() - started)
+
+    def gap(self, samples: int | None = None, held: bool = True) -> None:
+        """Tell the controller that samples were lost since the last step.
+
+        `samples` is their number, if it is known. At those the plant went on with the last input
+        if it `held` that, and otherwise had the safe input. The stored plan is dropped. Under a
+        delay or a rate, a gap of unknown length leaves the next few steps uncertified.
+        """
+        if samples is not None and not (isinstance(samples, Integral) and samples >= 1):
+            raise ValueError(f"samples must be None or a whole number from 1, not {samples!r}")
+        self._ladder.gap(samples, held)
 
     def reset(self) -> None:
-        """Start again, with a plant that has had the safe input. The reference stays."""
+        """Start again, with a plant that has had the safe input. The reference stays.
+
+        After a lost sample, call `gap` instead.
+        """
         self._planner.reset()
         self._ladder.restart()

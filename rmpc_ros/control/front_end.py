@@ -1,4 +1,4 @@
-"""Between the user's signals and those of the core problem, for a problem with features."""
+"""Between the user's signals and those of the core problem. Without features, they agree."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.trim import Trim
 from rmpc_ros.control.user_policy import UserPolicies
-from rmpc_ros.prediction.scaling import Scales
+from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.prediction.step import Margin, Prediction, Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of, reads_command
@@ -24,50 +24,69 @@ def _within(u: Array, lower: Array, upper: Array) -> Array:
 class FrontEnd:
     """Remembers the commands sent, and the trim of the reference."""
 
-    def __init__(self, problem: Problem, scales: Scales, safe_input: Array) -> None:
+    def __init__(self, problem: Problem, core: Problem, safe_input: Array) -> None:
         self._problem, self._safe = problem, safe_input
         self._features = features = features_of(problem)
-        n, m = problem.model.B.shape
-        self._trim = None
-        if features.offset_time is not None:
-            self._trim = Trim(problem, scales, features.offset_time)
+        (n, m), scales = problem.model.B.shape, scales_of(core)
+        self._trim = None if features.offset_time is None else Trim(core, features.offset_time)
         limits = problem.limits
         self._row_sizes = np.abs(limits.C) @ scales.x[:n] + np.abs(limits.Du) @ scales.u[:m]
         self._sent_rows = reads_command(limits)
         self._policies = UserPolicies(problem)
         self.restart()
 
+    @property
+    def past_is_known(self) -> bool:
+        """Whether the commands that it remembers are those that the plant had."""
+        return not self._unknown
+
     def restart(self) -> None:
         """Start from a plant that has had the safe input for as long as matters."""
         self._past = np.tile(self._safe, (self._features.memory, 1))  # the newest first
-        self.unknown = 0  # steps until the past inputs are known again
-        self._may_grow = False
+        self._unknown = 0  # steps until the past inputs are known again
         if self._trim is not None:
             self._trim.reset()
 
-    def gap(self, held: bool) -> None:
-        """Samples were lost, during which the plant had the last command or the safe input."""
-        assumed = np.tile(self._past[:1] if held else self._safe, (len(self._past), 1))
-        if (assumed != self._past).any() or (self.unknown and not held):
-            self.unknown = self._features.memory
-        self._past, self._may_grow = assumed, False
+    def set_weights(self, core: Problem) -> None:
+        """Trim by the weights of this core problem from now on."""
+        if self._trim is not None:
+            self._trim.set_weights(core)
 
-    def inward(self, x: Array, reference: Array) -> tuple[Array, Array]:
+    def gap(self, samples: int | None, held: bool) -> None:
+        """Samples were lost, at which the plant had the last command or the safe input."""
+        past, memory = self._past, self._features.memory
+        during = np.tile(past[:1] if held else self._safe, (memory, 1))
+        if samples is not None:
+            self._past = np.concatenate((during[:samples], past))[:memory]
+            if self._unknown < memory or not held:  # or else the held command is unknown too
+                self._unknown = max(self._unknown - samples, 0)
+        else:
+            self._past = during
+            if (during != past).any() or (self._unknown and not held):
+                self._unknown = memory
+        if self._trim is not None:
+            self._trim.wait()
+
+    def to_core(self, x: Array, reference: Array) -> tuple[Array, Array]:
         """Return the core problem's state and reference."""
+        if self._problem.features is None:
+            return x, reference
         features, self._x = self._features, x
         if self._trim is not None:
-            self._trim.update(x, reference, self._may_grow)
+            self._trim.update(x, reference)
             reference = reference + self._trim.value
         state = np.concatenate((x - features.state, (self._past - features.input).ravel()))
         target = np.zeros((len(reference), len(state)))
         target[:, : len(x)] = reference - features.state
         return state, target
 
-    def outward(self, step: Step) -> tuple[Step, Array]:
-        """Return the user's step, and the core problem's input that it amounts to."""
+    def to_user(self, step: Step) -> Step:
+        """Return the user's step for one of the core problem, and remember its command."""
         features, problem = self._features, self._problem
+        if problem.features is None:
+            return step
         n, m = problem.model.B.shape
-        u = step.u[:m] + features.input
+        u = step.u[:m] + features.input  # which rounds, so it is held to its limits once more
         if len(self._past):
             u = _within(u, self._past[0] + features.rate_min, self._past[0] + features.rate_max)
         u = _within(u, problem.input_min, problem.input_max)
@@ -99,12 +118,11 @@ class FrontEnd:
         )
         if self._trim is not None:
             saturated = (np.minimum(u - problem.input_min, problem.input_max - u) <= 0).any()
-            self._may_grow = (
-                step.certified and step.reference_admissible and not (soft or saturated)
-            )
+            free = step.reference_admissible and not (soft or saturated)
+            self._trim.answered_by(step.source, may_grow=free)
         self._past = np.concatenate((u[None], self._past))[:-1]
-        self.unknown = max(self.unknown - 1, 0)
-        return result, np.concatenate((u - features.input, step.u[m:]))
+        self._unknown = max(self._unknown - 1, 0)
+        return result
 
     def _soft_margins(self, u: Array, prediction: Prediction | None) -> tuple[Margin, ...]:
         """The worst of each soft side that is exceeded now, or along the nominal plan."""

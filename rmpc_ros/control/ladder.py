@@ -1,39 +1,40 @@
-"""The fallback ladder: one input for every state, with or without an answer from a solver."""
+"""The fallback ladder: one input for every state, with or without an answer from a solver.
+
+A tick is `observe` and then `decide`. Only `_best_certified` returns a certified step, and
+all that one tick hands to the next is in `Fallback`.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.choice import checked_terminal, choose
+from rmpc_ros.control.choice import checked_terminal, choose, planned_core
+from rmpc_ros.control.fallback import Fallback, Mode
 from rmpc_ros.control.front_end import FrontEnd
+from rmpc_ros.control.guard import Guard
 from rmpc_ros.control.monitor import Monitor
-from rmpc_ros.control.reference import as_trajectory, as_vector
-from rmpc_ros.offline.table import Table, problem_for
+from rmpc_ros.control.reference import as_safe_input, as_trajectory, as_vector
+from rmpc_ros.control.rounding import Rounding
+from rmpc_ros.offline.table import Table
 from rmpc_ros.offline.table_rung import TableRung
-from rmpc_ros.prediction.plan import Answer, Request, StoredPlan, TerminalLaw
+from rmpc_ros.prediction.plan import Answer, Request, no_plan
+from rmpc_ros.prediction.sides import covered_steps
 from rmpc_ros.prediction.stage import Stage
-from rmpc_ros.prediction.step import Prediction, Source, Step
-from rmpc_ros.problem import Problem
-from rmpc_ros.problem.core import core_of
-from rmpc_ros.problem.features import features_of, resting_input
+from rmpc_ros.prediction.step import SOLVED, Failure, Source, Step
+from rmpc_ros.problem import Cost, Problem
+from rmpc_ros.problem.core import core_of, operating_point
+from rmpc_ros.problem.features import features_of
 from rmpc_ros.terminal.family import Terminal
+from rmpc_ros.terminal.goal import Targets
 
 _UNEXPLAINED = "model violation: the stated uncertainty and disturbance do not explain this state"
 _UNKNOWN_PAST = "not certified: the inputs that the plant had during the gap are not known"
-
-
-@dataclass(eq=False)
-class _Running:
-    """The last certified plan, and what has been measured since."""
-
-    plan: StoredPlan
-    first: Step
-    innovations: Array
-    age: int = 0  # the step of the plan that is due
+_WITHDRAWN = "not certified until a solve succeeds"
+_INADMISSIBLE = "the reference is no admissible equilibrium"
 
 
 class Ladder:
@@ -47,191 +48,146 @@ class Ladder:
         safe_input: ArrayLike | None = None,
     ) -> None:
         """`terminal` is a planner's set, which is checked again; by default, that of `auto`."""
-        self.problem = problem
-        self._core = core = core_of(problem_for(problem, table))
+        self.problem, self.safe_input = problem, as_safe_input(problem, safe_input)
+        self._core = core = planned_core(problem, table)
         self._table = None if table is None else TableRung(core, table)
         self.terminal = None
         if core.terminal == "invariant":
             known = terminal or choose(core, table, "auto").terminal
             self.terminal = known and checked_terminal(core, known)
-        self._stage = Stage(core)
-        self._monitor = Monitor(self._stage)
-        self.safe_input = resting_input(problem)
-        if safe_input is not None:
-            self.safe_input = as_vector(safe_input, problem.inputs, "safe_input")
-            allowed = np.clip(self.safe_input, problem.input_min, problem.input_max)
-            if (allowed != self.safe_input).any():
-                raise ValueError(
-                    f"safe_input {self.safe_input.tolist()} is outside the input limits "
-                    f"{problem.input_min.tolist()} to {problem.input_max.tolist()}"
-                )
+        self._targets = Targets(core, self.terminal)
+
+        if table is not None:  # no tolerance here may rest on the sizes that a table brings
+            core = replace(core, sizes=None)
+        stage, origin = Stage(core), operating_point(problem, core)
+        self._monitor, self._guard = Monitor(stage, origin), Guard(core, features_of(problem))
+        self._rounding = Rounding(stage.scales.x, origin[: len(stage.A)])
+        self._front = FrontEnd(problem, core, self.safe_input)
         self._safe = np.pad(self.safe_input - features_of(problem).input, (0, core.virtual_inputs))
-        self._front = problem.features and FrontEnd(problem, self._stage.scales, self.safe_input)
-        self._number = 0
-        self._request: Request | None = None
+        self._number, self._unexplained = 0, False
+        self._request: Request | None = None  # that is still to be decided
+        self._last: tuple[Array, Array] | None = None  # state and input, if the next follows them
         self.reset()
-
-    def _within_limits(self, u: Array) -> Array:
-        return np.minimum(np.maximum(u, self._core.input_min), self._core.input_max)
-
-    def forget(self, held: bool = False) -> None:
-        """Drop the stored plan and the history, as after a gap in the samples.
-
-        In the gap the plant had the safe input, or the last command if that was `held`. Where past
-        inputs matter and may differ from that, steps are not certified until they are known again.
-        """
-        if self._front:
-            self._front.gap(held)
-        self._running: _Running | None = None
-        self._last: tuple[Array, Array] | None = None
-        self._unexplained = self._distrusted = False
-
-    def restart(self) -> None:
-        """Forget, and take it as known that the plant has had the safe input."""
-        self.forget()
-        self._request = None
-        if self._front:
-            self._front.restart()
-
-    def reset(self) -> None:
-        """Restart, and go back to the problem's own reference."""
-        self.restart()
-        self._reference = as_trajectory(self.problem, self.problem.reference)
 
     def observe(self, x: ArrayLike, reference: ArrayLike | None = None) -> Request:
         """Take in the next state. A bad argument raises ValueError and changes nothing."""
-        state = as_vector(x, self.problem.states, "the state")
+        measured = as_vector(x, self.problem.states, "the state")
         if reference is not None:
             self._reference = as_trajectory(self.problem, reference)
         if self._request is not None:  # the last sample got no input
-            self.forget(held=True)
-        target = self._reference
-        if self._front:
-            state, target = self._front.inward(state, target)
-        self._unexplained = False
-        if self._last is not None:
-            self._follow(*self._last, state)
-        self._number += 1
-        self._request = Request(self._number, state, target)
-        return self._request
+            self.gap()
+        state, target = self._front.to_core(measured, self._reference)
 
-    def _follow(self, x: Array, u: Array, following: Array) -> None:
-        """Move the stored plan one step on, or withdraw it."""
-        running, stage, N = self._running, self._stage, self.problem.horizon
-        age = running.age if running is not None and running.age < N else None
-        if not self._monitor.explains(x, u, following, age):
-            self._unexplained = self._distrusted = True
-            self._running = None
-        elif running is not None:
-            if running.age < N - 1:
-                seen = stage.U_inverse @ (following - stage.A @ x - stage.B @ u)
-                running.innovations[running.age] = seen
-            running.age += 1
+        last, age = self._last, self._fallback.age
+        self._unexplained = last is not None and not self._monitor.explains(*last, state, age)
+        if self._unexplained:
+            self._fallback.withdraw()
+        else:
+            self._fallback.advance(state)
+        self._number += 1
+        self._request = Request(self._number, state, target, self._rounding.at_a_limit(state))
+        return self._request
 
     def decide(self, answer: Answer | None = None) -> Step:
         """Return the best rung's step for the state last observed. An older answer is ignored."""
         request, self._request = self._request, None
         if request is None:
             raise RuntimeError("decide() needs a state from observe() first")
-        if answer is not None and answer.number != request.number:
-            answer = None
-        if answer is not None and answer.plan is not None:
-            step = self._adopt(answer)
-        else:
-            step = self._fall_back(request, None if answer is None else answer.step)
+        if answer is None or answer.number != request.number:
+            answer = no_plan(request, Failure.OUT_OF_TIME)
 
-        notes = [_UNEXPLAINED if self._unexplained else "", step.detail]
-        if not step.reference_admissible:
-            notes.append("the reference is no admissible equilibrium: going to the nearest one")
-        u = self._within_limits(step.u) if np.isfinite(step.u).all() else self._safe
-        self._last = request.x, u
-        detail = "; ".join(filter(None, notes))
-        step = replace(step, u=u.copy(), model_violation=self._unexplained, detail=detail)
-        return self._for_user(self._front, request.x, step) if self._front else step
+        past_is_known = self._front.past_is_known
+        notes = [_UNEXPLAINED if self._unexplained else "", answer.step.detail]
+        step = self._best_certified(request, answer, notes) if past_is_known else None
+        if step is None:
+            step = self._best_effort(request, answer.step, notes)
+        u = self._guard.saturated(request.x, step.u)
+        self._last = (request.x, u) if past_is_known else None
+        return self._front.to_user(self._explained(request, step, u, answer.step, notes))
 
-    def _for_user(self, front: FrontEnd, x: Array, step: Step) -> Step:
-        known = not front.unknown
-        if not known:
-            self._running = None
-            step = Step(
-                step.u, False, Source.BEST_EFFORT, solve_time=step.solve_time, detail=_UNKNOWN_PAST
-            )
-        step, applied = front.outward(step)
-        self._last = (x, applied) if known else None
-        return step
+    def _best_certified(self, request: Request, answer: Answer, notes: list[str]) -> Step | None:
+        """Go down the certified rungs, and return the first step that the guard lets pass."""
+        fallback = self._fallback
 
-    def _adopt(self, answer: Answer) -> Step:
-        assert answer.plan is not None
-        innovations = np.zeros((self.problem.horizon - 1, len(self._stage.V)))
-        self._running = _Running(answer.plan, answer.step, innovations)
-        self._distrusted = False
-        return answer.step
+        def passes(step: Step) -> bool:
+            if objection := self._guard.objection(request, step.u):
+                notes.append(f"{step.source} is not certified: {objection}")
+                fallback.withdraw()
+            return not objection
 
-    def _fall_back(self, request: Request, refusal: Step | None) -> Step:
-        step = (
-            self._previous_plan(request.x)
-            or self._from_table(request)
-            or self._nearest_terminal(request.x)
-        )
-        if step is not None and step.certified:
-            return step if refusal is None else replace(step, solve_time=refusal.solve_time)
-        self._running = None
-        detail = "no certified plan: safe input"
-        return refusal or step or Step(self._safe, False, Source.BEST_EFFORT, detail=detail)
+        if answer.plan is not None and passes(answer.step):
+            return fallback.follow(answer.plan, answer.step)
+        if (stored := fallback.step(request.x)) and passes(stored):
+            return stored
+        cell = self._table and self._table.answer(request)
+        if cell and cell.plan and passes(cell.step):
+            return fallback.follow(cell.plan, cell.step)
+        if self.terminal and (theta := self.terminal.holding(request.x)) is not None:
+            fallback.hold(self.terminal, theta)
+        held = fallback.step(request.x)
+        return held if held and passes(held) else None
 
-    def _previous_plan(self, x: Array) -> Step | None:
-        """Run the stored policy, and hand over to the terminal law at its end."""
-        running = self._running
-        if running is None:
-            return None
-        plan, first, age = running.plan, running.first, running.age
-        if age >= len(plan.v):
-            terminal = plan.terminal
-            if terminal is None or not terminal.may_go_on(x, plan.theta):
-                return None
-            return _terminal_law(terminal, x, plan.theta)
-        assert first.prediction is not None
-        stage, states, inputs = self._stage, [x], []
-        for k in range(age, len(plan.v)):
-            inputs.append(plan.input_at(k, states[-1], running.innovations))
-            states.append(stage.A @ states[-1] + stage.B @ inputs[-1])
-        if np.abs((self._within_limits(inputs[0]) - inputs[0]) / stage.scales.u).max() > 1e-4:
-            return None  # planned under a later step's wider input limits
-        tube = first.prediction.lower[age:], first.prediction.upper[age:]
-        tightest = first.tightest
-        if tightest is not None:
-            tightest = replace(tightest, step=tightest.step - age) if tightest.step >= age else None
-        return Step(
-            inputs[0],
-            True,
-            Source.PREVIOUS_PLAN,
-            prediction=Prediction(np.array(states), np.array(inputs), *tube),
-            tightest=tightest,
-            equilibrium=first.equilibrium,
-            reference_admissible=first.reference_admissible,
+    def _best_effort(self, request: Request, solved: Step, notes: list[str]) -> Step:
+        """Return the solver's input if it has one, or the terminal law's, or the safe input."""
+        if not self._front.past_is_known:
+            notes.append(_UNKNOWN_PAST)
+        elif self._fallback.mode is Mode.WITHDRAWN:
+            notes.append(_WITHDRAWN)
+        if np.isfinite(solved.u).all():
+            return Step(solved.u, False, Source.BEST_EFFORT, tightest=solved.tightest)
+        if self.terminal and (theta := self.terminal.holding(request.x)) is not None:
+            return Step(self.terminal.law(request.x, theta), False, Source.BEST_EFFORT)
+        notes.append("no certified plan: safe input")
+        return Step(self._safe, False, Source.BEST_EFFORT)
+
+    def _explained(
+        self, request: Request, step: Step, u: Array, solved: Step, notes: list[str]
+    ) -> Step:
+        """Give a step of any rung the flags that are true now, and say why that rung answered."""
+        fresh, rest = step.source in SOLVED, step.equilibrium
+        admissible = step.reference_admissible
+        if not fresh:
+            admissible = self._targets.goal(request.reference).admissible
+        if not admissible:
+            notes.append(_INADMISSIBLE + ": going to the nearest one" * fresh)
+        return replace(
+            step,
+            u=u,
+            infeasible=solved.infeasible,
+            failure=solved.failure,
+            solve_time=solved.solve_time,
+            model_violation=self._unexplained,
+            equilibrium=None if rest is None else np.where(np.isnan(rest), request.x, rest),
+            reference_admissible=admissible,
+            detail="; ".join(filter(None, notes)),
         )
 
-    def _from_table(self, request: Request) -> Step | None:
-        answer = None if self._table is None else self._table.answer(request)
-        return None if answer is None else self._adopt(answer)
+    def gap(self, samples: int | None = None, held: bool = True) -> None:
+        """Take note of lost samples: see `Controller.gap`."""
+        if self._request is not None:  # it got no input either
+            samples = samples and samples + 1
+        self._front.gap(samples, held)
+        self._fallback.drop()
+        self._request = self._last = None
 
-    def _nearest_terminal(self, x: Array) -> Step | None:
-        """Hold the plant where it is, if it happens to lie in a terminal set."""
-        terminal = self.terminal
-        if terminal is None:
-            return None
-        theta = terminal.nearest(x)
-        if not (terminal.slack(x, theta) >= 0).all():
-            return None
-        step = _terminal_law(terminal, x, theta)
-        if self._distrusted:
-            detail = "not certified until a solve succeeds"
-            return replace(step, certified=False, source=Source.BEST_EFFORT, detail=detail)
-        N, m = self.problem.horizon, len(step.u)
-        plan = StoredPlan(np.zeros((N, m)), np.zeros(0), terminal, theta)
-        self._running = _Running(plan, step, np.zeros(0), N)
-        return step
+    def forget(self, held: bool = False) -> None:
+        """Take note of a gap of unknown length, by default with the safe input."""
+        self.gap(None, held)
 
+    def restart(self) -> None:
+        """Begin anew, with a plant that has had the safe input. The reference stays."""
+        model = self._core.model
+        self._fallback = Fallback(model.A, model.B, covered_steps(self._core))
+        self._front.restart()
+        self._request = self._last = None
 
-def _terminal_law(terminal: TerminalLaw, x: Array, theta: Array) -> Step:
-    return Step(terminal.law(x, theta), True, Source.TERMINAL, equilibrium=terminal.Ex @ theta)
+    def reset(self) -> None:
+        """Restart, and go back to the problem's own reference."""
+        self.restart()
+        self._reference = as_trajectory(self.problem, self.problem.reference)
+
+    def set_cost(self, cost: Cost) -> None:
+        """Judge the reference, and trim it, by other weights from the next step on."""
+        self._core = replace(self._core, cost=core_of(replace(self.problem, cost=cost)).cost)
+        self._targets = Targets(self._core, self.terminal)
+        self._front.set_weights(self._core)

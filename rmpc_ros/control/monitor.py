@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
+from scipy.linalg import block_diag
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.control.gauge import Bounds, narrowing_bounds
+from rmpc_ros.control.rounding import SIX_DIGITS, Rounding
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.qp import least_norm
 
-# In root mean square, the states may be off by this share of their typical size plus their
-# value. It covers float32.
-TOLERANCE = 1e-6
-_ROUNDS = 200
+TOLERANCE = SIX_DIGITS  # of a typical size, which is forgiven on top of each value's own rounding
+_GROWTH_ROUNDS, _GROWTH_ACCURACY = 20, 1e-4
 
 
 class Monitor:
-    """Looks for Δ and w with x⁺ − A x − B u = Bp Δ q."""
+    """Looks for Δ and w with x⁺ − A x − B u = Bp Δ q, to the rounding in root mean square."""
 
-    def __init__(self, stage: Stage) -> None:
-        self._stage = stage
+    def __init__(self, stage: Stage, origin: Array | None = None) -> None:
+        """`origin` is the operating point (x, u), whose size sets the rounding."""
+        self._stage, n = stage, len(stage.A)
+        sizes = np.r_[stage.scales.x, stage.scales.u]
+        origin = np.zeros(len(sizes)) if origin is None else origin
+        self._rounding = Rounding(np.r_[sizes, sizes[:n]], np.r_[origin, origin[:n]])
         self._Bp = stage.Bp / stage.scales.x[:, None]
         # A scalar block adds one generator, with a coefficient in [−1, 1]. A full block adds one
         # for each entry of p, and those coefficients lie in the unit ball.
@@ -31,8 +38,15 @@ class Monitor:
         self._same_ball = 1.0 * (of_p[~self._scalar_p, None] == of_q)
         owner = np.r_[number[scalar], of_p[~self._scalar_p]]
         self._member = 1.0 * (number[:, None] == owner)
-        self._magnitudes = np.abs(stage.A), np.abs(stage.B)
-        self._largest_offset = stage.offset.max(axis=0)
+        # The rounding of (x, u, x⁺), as it shows in the residual.
+        nominal = np.abs(np.hstack((stage.A, stage.B)))
+        uncertain = (
+            np.abs(stage.Bp) @ (of_p[:, None] == of_q) @ np.abs(np.hstack((stage.Cq, stage.Dqu)))
+        )
+        self._rounding_effect = np.hstack((nominal + uncertain, np.eye(n))) / sizes[:n, None]
+        # A disturbance that is admissible at one tick is so at every later one.
+        self._offsets = np.maximum.accumulate(stage.offset)
+        self._with_rounding = block_diag(self._member, np.ones((1, n)))
         self._Bp_of_scalar, self._Bp_of_full = (
             self._Bp[:, self._scalar_p],
             self._Bp[:, ~self._scalar_p],
@@ -41,7 +55,7 @@ class Monitor:
 
     def _generators(self, x: Array, u: Array, step: int | None) -> Array:
         stage = self._stage
-        offset = self._largest_offset if step is None else stage.offset[step]
+        offset = self._offsets[-1 if step is None else step]
         q = stage.Cq @ x + stage.Dqu @ u + offset
         lines = (self._Bp_of_scalar * q[self._scalar_q]) @ self._scalar
         if not self._Bp_of_full.size:
@@ -56,19 +70,24 @@ class Monitor:
         self, x: Array, u: Array, following: Array, step: int | None
     ) -> tuple[Array, Array]:
         """Return the generators and the residual, in units of the tolerance."""
-        stage, (A_size, B_size) = self._stage, self._magnitudes
-        size = np.abs(following) + A_size @ np.abs(x) + B_size @ np.abs(u)
-        tolerance = TOLERANCE * (1 + size / stage.scales.x)
+        stage = self._stage
+        rounding = self._rounding.in_a_transition(np.concatenate((x, u, following)))
+        tolerance = TOLERANCE + self._rounding_effect @ rounding
         residual = (following - stage.A @ x - stage.B @ u) / stage.scales.x
         return self._generators(x, u, step) / tolerance[:, None], residual / tolerance
 
     def explains(self, x: Array, u: Array, following: Array, step: int | None = None) -> bool:
         """Return whether `following` can follow (x, u) under the bounds of a step of the horizon.
 
-        With no step, the largest disturbance bound applies.
+        With no step, the largest disturbance bound applies. False rests on a proof.
         """
         G, residual = self._normalised(x, u, following, step)
-        return self._guess_explains(G, residual) or self._separator(G, residual) is None
+        if residual @ residual <= len(residual) or self._guess_explains(G, residual):
+            return True
+        for bounds in self._gauge(G, residual):
+            if bounds.lower > 1 or bounds.upper <= 1 + 1e-9:
+                break
+        return not bounds.lower > 1
 
     def _guess_explains(self, G: Array, residual: Array) -> bool:
         """Try the smallest coefficients that fit each state within its tolerance. It is quick."""
@@ -84,46 +103,24 @@ class Monitor:
 
     def growth(self, x: Array, u: Array, following: Array) -> float:
         """Return the least factor on all bounds that explains a transition, or infinity."""
-        (G, residual), factor = self._normalised(x, u, following, None), 0.0
-        for _ in range(_ROUNDS):
-            direction = self._separator(factor * G, residual)
-            if direction is None:
+        G, residual = self._normalised(x, u, following, None)
+        forgiven, factor = np.sqrt(len(residual)), 0.0
+        direction = residual
+        for _ in range(_GROWTH_ROUNDS):  # each direction proves a factor, and leads to a better one
+            length, reach = np.linalg.norm(direction), self._sizes(direction @ G).sum()
+            beyond = float(direction @ residual - forgiven * length)
+            if beyond <= factor * reach * (1 + _GROWTH_ACCURACY):
                 break
-            reach = self._sizes(direction @ G).sum()
-            if reach <= 1e-9 * np.abs(G).sum():
+            if reach <= 1e-9 * length * np.abs(G).sum():
                 return np.inf
-            factor = max(float(direction @ residual - 0.5) / reach, factor * (1 + 1e-7))
+            factor = beyond / reach
+            for bounds in self._gauge(factor * G, residual):
+                if bounds.upper <= bounds.lower * (1 + _GROWTH_ACCURACY):
+                    break
+            direction = bounds.direction
         return factor
 
-    def _separator(self, G: Array, residual: Array) -> Array | None:
-        """Return None if some admissible G c is within √n of the residual, or else the way there.
-
-        This is Wolfe's algorithm for the point of a convex set that is nearest to the origin.
-        """
-        allowed = float(len(residual))
-        points, weights = -residual[None], np.ones(1)
-        for _ in range(_ROUNDS):
-            nearest = weights @ points
-            squared = nearest @ nearest
-            if squared <= allowed:
-                return None
-            pull = -nearest @ G
-            corner = G @ (pull / np.maximum(self._sizes(pull) @ self._member, 1e-300)) - residual
-            if corner @ nearest > 0.999 * squared:  # no point of the set is much nearer
-                break
-            points, weights = _nearest_in_hull(np.vstack((points, corner)), np.append(weights, 0))
-        return -nearest / np.sqrt(squared)  # type: ignore[no-any-return]
-
-
-def _nearest_in_hull(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Move convex `weights` to the hull's point nearest the origin, dropping unused points."""
-    while True:
-        rest = np.linalg.lstsq((points[1:] - points[0]).T, -points[0], rcond=None)[0]
-        best = np.r_[1 - rest.sum(), rest]
-        outside = np.flatnonzero(best < 0)
-        if not len(outside):
-            return points, best
-        shares = weights[outside] / (weights[outside] - best[outside])
-        weights = weights + shares.min() * (best - weights)
-        kept = np.arange(len(points)) != outside[shares.argmin()]
-        points, weights = points[kept], np.maximum(weights[kept], 0)
+    def _gauge(self, G: Array, residual: Array) -> Iterator[Bounds]:
+        """Bound the factor that the generators and the rounding together need for the residual."""
+        rounding = np.sqrt(len(residual)) * np.eye(len(residual))
+        return narrowing_bounds(np.hstack((G, rounding)), self._with_rounding, residual)

@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc_ros import sdp
-from rmpc_ros.control.choice import Choice, choose, form_planner
+from rmpc_ros.control.choice import Choice, choose, form_planner, planned_core
 from rmpc_ros.control.reference import as_trajectory
 from rmpc_ros.offline.table import Table, problem_for
-from rmpc_ros.prediction.plan import Answer, FormPlanner, Goal, Request
-from rmpc_ros.prediction.scaling import scales_of
-from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS
+from rmpc_ros.prediction.plan import Answer, FormPlanner, Request, no_plan, not_optimised
+from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS, Failure
 from rmpc_ros.problem import Cost, Problem
 from rmpc_ros.problem.core import core_of
 from rmpc_ros.terminal.family import Terminal
@@ -43,22 +42,22 @@ class Planner:
         require_choice("grouping", grouping, GROUPINGS)
         require_choice("solver", solver, SOLVERS)
         self._stated, self._table, self._solver = problem, table, solver
-        self.problem = core_of(problem_for(problem, table))
+        self.problem = planned_core(problem, table)
         with sdp.one_thread():
             self.choice: Choice = choose(self.problem, table, grouping, terminal)
         self.grouping, self.terminal = self.choice.grouping, self.choice.terminal
-        self._goal: Goal | None = None
         self._forms: dict[str, FormPlanner] = {}
         self._form_for("ce_rmpc")
-        self._aim()
+        self._targets = Targets(self.problem, self.terminal)
 
     def set_cost(self, cost: Cost) -> None:
         """Use other weights from the next step on."""
-        self.problem = core_of(problem_for(replace(self._stated, cost=cost), self._table))
+        core = core_of(problem_for(replace(self._stated, cost=cost), self._table))
+        self.problem = replace(self.problem, cost=core.cost)
         with sdp.one_thread():
             for form in self._forms.values():
                 form.set_cost(self.problem.cost)
-        self._aim()
+        self._targets = Targets(self.problem, self.terminal)
 
     def reset(self) -> None:
         """Forget the previous plan, and all else that could make the next step differ."""
@@ -77,17 +76,34 @@ class Planner:
     def answers(self, request: Request, method: str, until: float | None) -> Iterator[Answer]:
         """Yield the fixed-gain answer and then the optimised one, each as soon as it is checked.
 
-        `until` is a `time.monotonic()` value. If no plan exists, the one answer says so.
+        `until` is a `time.monotonic()` value. With no plan, the one answer says why.
         """
         require_choice("method", method, METHODS)
         form = self._form_for(method)
         started = time.monotonic()
         with sdp.one_thread(), np.errstate(all="ignore"):  # nothing but a check can certify
-            if self._goal is None or not (self._goal.reference == request.reference).all():
-                self._goal = self._targets.goal(request.reference)
-            for answer in form.answers(request, self._goal, method, until):
+            for answer in self._solved(form, request, method, until):
                 step = replace(answer.step, solve_time=time.monotonic() - started)
                 yield Answer(answer.number, step, answer.plan)
+
+    def _solved(
+        self, form: FormPlanner, request: Request, method: str, until: float | None
+    ) -> Iterator[Answer]:
+        in_hand = None
+        try:
+            goal = self._targets.within_sight(
+                self._targets.goal(request.reference, until), request.x
+            )
+            for in_hand in form.answers(request, goal, method, until):
+                yield in_hand
+        except TimeoutError:
+            yield no_plan(request, Failure.OUT_OF_TIME)
+        except np.linalg.LinAlgError as error:
+            form.reset()
+            if in_hand is None:
+                yield no_plan(request, Failure.NUMERICAL, str(error).lower())
+            else:
+                yield in_hand.noting(not_optimised(Failure.NUMERICAL))
 
     def _form_for(self, method: str) -> FormPlanner:
         grouping = "rows" if method == "nl_rmpc" else self.grouping
@@ -97,8 +113,3 @@ class Planner:
                     self.problem, self.terminal, grouping, self._solver, self._table
                 )
         return self._forms[grouping]
-
-    def _aim(self) -> None:
-        problem = self.problem
-        self._targets = Targets(problem, scales_of(problem), self.terminal, problem.cost.Q)
-        self._goal = None

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import resting_input
 
 LARGEST = 1e100  # squares of anything larger could overflow
 
@@ -16,6 +17,8 @@ def _numbers(value: ArrayLike, what: str) -> Array:
         if np.iscomplexobj(value):
             raise TypeError
         array = np.array(value, dtype=np.float64)
+    except OverflowError:  # a whole number beyond any float
+        raise ValueError(f"{what} must be finite and below {LARGEST:g}") from None
     except (TypeError, ValueError):
         raise ValueError(f"{what} must be an array of real numbers, not {value!r}") from None
     if not (np.abs(array) < LARGEST).all():
@@ -31,6 +34,19 @@ def as_vector(value: ArrayLike, names: tuple[str, ...], what: str) -> Array:
             f"{what} needs {len(names)} entries ({', '.join(names)}), but has shape {array.shape}"
         )
     return array.reshape(-1)
+
+
+def as_safe_input(problem: Problem, safe_input: ArrayLike | None) -> Array:
+    """Return a safe input that is within the input limits. The default is the resting input."""
+    if safe_input is None:
+        return resting_input(problem)
+    u = as_vector(safe_input, problem.inputs, "safe_input")
+    if ((u < problem.input_min) | (u > problem.input_max)).any():
+        raise ValueError(
+            f"safe_input {u.tolist()} is outside the input limits "
+            f"{problem.input_min.tolist()} to {problem.input_max.tolist()}"
+        )
+    return u
 
 
 def as_trajectory(problem: Problem, reference: ArrayLike) -> Array:

@@ -26,7 +26,7 @@ def trial_cost(problem: Problem, terminal: Terminal, planner: FormPlanner) -> fl
     start, reference = problem.simulation.initial_state, as_trajectory(problem, problem.reference)
     if (reference == start).all():
         reference = reference + stage.scales.x / 2
-    goal = Targets(problem, stage.scales, terminal, problem.cost.Q).goal(reference)
+    goal = Targets(problem, terminal).goal(reference)
     signal, total = cost_signals(stage, problem.cost)[0], 0.0
     identity = block_diag(np.zeros((0, 0)), *(np.eye(b.rows, b.columns) for b in model.blocks))
     for delta in _DELTAS if model.blocks else (0.0,):
@@ -37,7 +37,7 @@ def trial_cost(problem: Problem, terminal: Terminal, planner: FormPlanner) -> fl
                 answers = list(
                     planner.answers(Request(number, x, reference), goal, "ce_rmpc", None)
                 )
-            if not (answers and answers[-1].step.certified):
+            if not answers[-1].step.certified:
                 return np.inf
             u = answers[-1].step.u
             total += float(((signal.C @ (x - reference[-1]) + signal.Du @ u) ** 2).sum())

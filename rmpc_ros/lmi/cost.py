@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +14,13 @@ from rmpc_ros.lmi.stacked import Stacked
 from rmpc_ros.prediction.bounds import Spread
 from rmpc_ros.prediction.cost import cost_signals, root
 from rmpc_ros.prediction.plan import Goal
+from rmpc_ros.prediction.scaling import pinned
 from rmpc_ros.problem.model import Cost
 from rmpc_ros.terminal.cost import TerminalCost
 from rmpc_ros.terminal.goal import Targets
+
+if TYPE_CHECKING:
+    from rmpc_ros.lmi.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +35,17 @@ class Objective:
 
 def goal_for(stacked: Stacked, Q: Array, reference: Array) -> Goal:
     """Return the setpoints that the cost of a stacked problem tracks for one reference."""
-    return Targets(stacked.problem, stacked.stage.scales, stacked.terminal, Q).goal(reference)
+    problem = replace(pinned(stacked.problem), cost=replace(stacked.problem.cost, Q=Q))
+    return Targets(problem, stacked.terminal).goal(reference)
 
 
 class CostSignal:
-    """z = Z (1, x₀, d, p) − Zr · setpoints, where `setpoints` is (r₀ … r_N, u*, θ*)."""
+    """z = Z (1, x₀, d, p) − Zr · setpoints, where `setpoints` is (r₀ … r_N, u*, θ*).
+
+    With a terminal set, the uncertainty in the cost acts on q − q*, where q* belongs to the target.
+    The worst case is then least at the target itself. With q whole, it is least somewhere short of
+    it, where the uncertainty has less to act on, and the plant would stop there.
+    """
 
     def __init__(
         self, stacked: Stacked, cost: Cost, terminal: TerminalCost | None, over_cells: bool = False
@@ -55,7 +67,7 @@ class CostSignal:
         ]
         if terminal is not None and stacked.terminal is not None:
             theta = stacked.d[stacked.theta] @ signals
-            parts.append(root(terminal.P) @ (x[N] - stacked.terminal.Ex @ theta))
+            parts.append(root(terminal.P) @ (e[N] - stacked.terminal.Ex @ (theta - theta_star)))
             parts.append(root(terminal.T) @ (theta - theta_star))
         Z, self._Zr = np.split(np.vstack(parts), [width], axis=1)
         self._Z0 = Z[:, : stacked.d_columns.start]
@@ -73,6 +85,34 @@ class CostSignal:
         self._spread = Spread([stacked.blocks[j] for j in np.unique(stacked.block_of_p[c.p])])
         self._authority = float(np.linalg.norm(c.Wv_T[:, : c.head])) or 1.0
         self._least_squares = np.linalg.pinv(c.Wd_T[:, : c.head].T, rcond=1e-9)
+
+    def _q_at_target(self, setpoints: Array) -> Array:
+        """Return q* over the horizon, as the cost condition scales it."""
+        s, c = self._stacked, self.condition
+        if s.terminal is None:
+            return np.zeros(c.size - c.head)
+        (n, m), N = s.stage.B.shape, s.problem.horizon
+        x, u = np.split(setpoints[N * n : (N + 1) * n + m], [n])
+        q = c.W[c.head :]
+        q = q[:, s.x0_columns] @ x + q[:, s.v_columns] @ np.tile(u / s.stage.scales.u, N)
+        return np.where(np.abs(q) > 1e-12, q, 0.0)
+
+    def _worst_spread(self, gain: Array, q0: Array) -> Array:
+        """Bound how far the uncertainty moves each entry of z, given the nominal q."""
+        c = self.condition
+        P = c.closed_loop(gain @ self._stacked.V).T
+        return self._spread(np.concatenate((P[c.head :], P[: c.head])), q0)
+
+    def bound(self, plan: Plan, goal: Goal) -> float | None:
+        """Bound the cost about the stated reference, with the uncertainty on q whole."""
+        if plan.cost_bound is None:
+            return None
+        q_star, further = self._q_at_target(goal.setpoints), 0.0
+        if q_star.any():
+            further += self._size * float(np.linalg.norm(self._worst_spread(plan.gain, q_star)))
+        if goal.setpoints is not goal.stated:
+            further += self.distance(goal.setpoints, goal.stated)
+        return (math.sqrt(plan.cost_bound) + further) ** 2 if further else plan.cost_bound
 
     def distance(self, setpoints: Array, others: Array) -> float:
         """Return the most by which √cost can differ between two sets of setpoints."""
@@ -99,11 +139,10 @@ class CostSignal:
         fixed = z - self._basis @ (z @ self._basis)
         placed = np.zeros(c.size)
         placed[1 : c.head] = shift @ self._basis / self._size
+        placed[c.head :] = -self._q_at_target(setpoints)
 
         column = c.W @ point + placed
-        P = c.closed_loop(gain @ self._stacked.V).T
-        spread = self._spread(np.concatenate((P[c.head :], P[: c.head])), column[c.head :])
-        worst = np.abs(column[: c.head]) + spread
+        worst = np.abs(column[: c.head]) + self._worst_spread(gain, column[c.head :])
         if start.freedom:
             worst += np.abs(c.W[: c.head, self._stacked.x0_columns] @ start.spread).sum(axis=1)
         scale = float(np.sqrt(worst @ worst) + 1e-4 * self._authority)

@@ -16,9 +16,10 @@ from rmpc_ros.lmi import certificate
 from rmpc_ros.lmi.conditions import Condition, Instance, Start
 from rmpc_ros.lmi.lemma import Form, Layout, Origin, describe, terms_of
 from rmpc_ros.lmi.plan import Key, Plan
+from rmpc_ros.lmi.policy import PolicyMap
 from rmpc_ros.lmi.stacked import Stacked
 from rmpc_ros.prediction.bounds import Spread
-from rmpc_ros.prediction.sides import ON_THE_LIMIT
+from rmpc_ros.prediction.sides import FLOAT32, ON_THE_LIMIT
 from rmpc_ros.sdp import LMI, Program, Solution, Solver, Status, TermList, Terms
 
 _ROUNDING = 1e-12
@@ -30,7 +31,7 @@ _ANCHOR_COST = 1e-4
 class Verdict:
     """What the check of a plan found."""
 
-    proved: bool  # every condition that the plan has multipliers for holds
+    proved: bool  # every condition that the plan has multipliers for holds, rounding or not
     slack: Array  # a lower bound on each row's scaled slack, at the plan's β
     open_rows: Mask  # the controllable rows that neither an LMI nor that bound covers
 
@@ -53,12 +54,15 @@ class Formulation:
 
     def __init__(self, stacked: Stacked) -> None:
         self.stacked, self.spread = stacked, Spread(stacked.blocks)
+        self.policy = PolicyMap(stacked)
         number = np.arange(len(stacked.rows))
         first_step = np.array([row.step == 0 for row in stacked.rows], dtype=bool)
         self.controlled: Mask = ~stacked.uncontrolled
-        self.grouped: Mask = self.controlled & (number < stacked.limit_rows)
+        # A distant row enters no program, until a plan runs into it.
+        near = self.controlled & ~np.array([row.distant for row in stacked.rows], dtype=bool)
+        self.grouped: Mask = near & (number < stacked.limit_rows)
         # Plain inequalities that every program has: on the first input, and on the terminal set.
-        self.plain: Mask = self.controlled & stacked.certain & (first_step | ~self.grouped)
+        self.plain: Mask = near & stacked.certain & (first_step | ~self.grouped)
         self._signals = np.vstack((stacked.q, stacked.slack))
         self._instances: dict[Key, Instance] = {}
         self._layouts: dict[tuple[Form, int, bool], Layout] = {}
@@ -214,7 +218,10 @@ class Formulation:
         by_lmi[plan.rows] = True
         slack = self.slack(plan)
         open_rows = self.controlled & ~by_lmi & ~(slack > _ROUNDING)
-        return Verdict(proved, np.where(by_lmi & proved, np.maximum(slack, 0), slack), open_rows)
+        slack = np.where(by_lmi & proved, np.maximum(slack, 0), slack)
+        rounding = FLOAT32 * self.policy.magnification(plan.gain)
+        withstands_rounding = bool((rounding <= np.maximum(slack, 0) + s.spare).all())
+        return Verdict(proved and withstands_rounding, slack, open_rows)
 
     def fits(self, plan: Plan) -> bool:
         """Return whether a plan from outside, such as a table's, has the shapes of this problem."""
@@ -230,8 +237,13 @@ class Formulation:
         s = self.stacked
         return complete and plan.gain.shape == s.causal.shape and len(plan.d) == s.decisions
 
-    def blocked_by(self, slack: Array) -> int | None:
-        """Return the worst row that no input can keep, given any plan's slack at β = 1."""
+    def blocked_by(self, slack: Array, rounding: Array | None = None) -> int | None:
+        """Return the worst row that no input can keep, given any plan's slack at β = 1.
+
+        The start state may be beyond such a row by its `rounding`.
+        """
+        if rounding is not None:
+            slack = slack + np.abs(self.stacked.slack[:, self.stacked.x0_columns]) @ rounding
         slack = np.where(self.controlled, np.inf, slack)
         return int(slack.argmin()) if not (slack >= -ON_THE_LIMIT).all() else None
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -12,6 +11,8 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.formulation import Formulation, blend
 from rmpc_ros.lmi.lemma import Form
 from rmpc_ros.lmi.plan import Key, Plan
+from rmpc_ros.prediction.clock import is_past
+from rmpc_ros.prediction.step import Failure
 from rmpc_ros.sdp import Solver, Status
 
 # Under `adaptive`, a row gets an LMI if its bound leaves less scaled slack than this. A gain that
@@ -35,7 +36,7 @@ class Optimiser:
 
     `single` puts all rows into one LMI and `rows` gives each its own. `adaptive` gives an LMI to
     the rows in `working`, and adds any other that the bound fails to cover. The many rows of a
-    tail are treated in that way under every grouping.
+    tail, and those of distant limits, are treated in that way under every grouping.
     """
 
     def __init__(self, formulation: Formulation, solver: Solver, grouping: str) -> None:
@@ -48,7 +49,22 @@ class Optimiser:
         self._overstepped: set[int] = set()
         self._unfinished: set[int] = set()
         self.until: float | None = None  # a `time.monotonic()` value by which every solve ends
-        self.timed_out = False  # whether the last solve ran into it
+        self._status = Status.OPTIMAL  # of the last solve
+
+    @property
+    def timed_out(self) -> bool:
+        """Whether the last solve ran into the deadline."""
+        return self._status is Status.DEADLINE
+
+    @property
+    def failure(self) -> Failure:
+        """Why the last solve gave no plan that passed the check, if it gave none."""
+        causes = {Status.DEADLINE: Failure.OUT_OF_TIME, Status.INFEASIBLE: Failure.INFEASIBLE}
+        return causes.get(self._status, Failure.NUMERICAL)
+
+    def add_no_rows(self) -> None:
+        """Keep to the same conditions in every program, as the cells of a table must."""
+        self._candidates[:] = False
 
     def forget(self) -> None:
         """Carry nothing over into the next step."""
@@ -85,11 +101,11 @@ class Optimiser:
         self, origin: Plan, keys: list[Key], form: Form, target: float = ENOUGH
     ) -> Plan | None:
         """Solve one program in the time that is left. The plan is not yet checked."""
-        self.timed_out = self.until is not None and time.monotonic() >= self.until
-        if self.timed_out:
-            return None
-        status, plan = self.formulation.solve(self._solver, origin, keys, form, self.until, target)
-        self.timed_out = status is Status.DEADLINE
+        self._status, plan = Status.DEADLINE, None
+        if not is_past(self.until):
+            self._status, plan = self.formulation.solve(
+                self._solver, origin, keys, form, self.until, target
+            )
         return plan
 
     def at_fixed_gain(self, origin: Plan, target: float = ENOUGH) -> Checked | None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -19,8 +18,8 @@ from rmpc_ros.lmi.plan import Plan
 from rmpc_ros.lmi.report import Reporter
 from rmpc_ros.lmi.search import ROUNDS, search
 from rmpc_ros.lmi.stacked import Stacked
-from rmpc_ros.prediction.plan import Answer, Goal, Request
-from rmpc_ros.prediction.step import Source
+from rmpc_ros.prediction.plan import Answer, Goal, Request, no_plan, not_cheapest, not_optimised
+from rmpc_ros.prediction.step import Failure, Margin, Source
 from rmpc_ros.problem import Cost, Problem
 from rmpc_ros.terminal.cost import terminal_cost_for
 from rmpc_ros.terminal.family import Terminal
@@ -28,6 +27,8 @@ from rmpc_ros.terminal.family import Terminal
 # With no linearisation point to inherit, the first step refines its own: at most so many rounds,
 # until one lowers the cost by less than this share.
 _FIRST_ROUNDS, _FIRST_TOLERANCE = 12, 0.003
+_PROGRESS = 0.98  # a search goes on at the next step if it cut β − 1 to less than this share
+_GAIN_SHARES = (1.0, 0.7, 1.3, 0.4, 0.15)  # of the first gains, in turn, while solves fail
 
 
 class Hints(Protocol):
@@ -38,6 +39,27 @@ class Hints(Protocol):
     def gain_near(self, x: Array) -> tuple[Array, bool]: ...
 
     def plan_at(self, x: Array) -> Plan | None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """What the solves at a fixed gain came to, from one start."""
+
+    guess: Plan
+    best: Checked | None  # with β above 1 if it cannot keep the limits
+    failure: Failure  # the cause, unless `best` is a plan of least cost
+    blocked: Margin | None  # a limit that no input can keep
+
+    @property
+    def failed_in_time(self) -> bool:
+        """Whether it found no plan of least cost, though another start might have."""
+        cheapest = self.best is not None and self.best.plan.objective is not None
+        return not cheapest and self.blocked is None and self.failure is not Failure.OUT_OF_TIME
+
+    def or_else(self, other: _Attempt) -> _Attempt:
+        """Return this attempt, unless it has no plan and the other came nearer to one."""
+        betas = [np.inf if each.best is None else each.best.plan.beta for each in (self, other)]
+        return other if betas[0] > max(betas[1], 1) else self
 
 
 class LmiPlanner:
@@ -60,8 +82,8 @@ class LmiPlanner:
         self._formulation.prepare(rows=grouping != "single")
         self._reporter = Reporter(self._formulation)
         self._optimiser = Optimiser(self._formulation, self._solver, grouping)
-        self._previous: Checked | None = None
         self.set_cost(problem.cost)
+        self.reset()
 
     def set_cost(self, cost: Cost) -> None:
         s, terminal = self._stacked, self.terminal
@@ -70,24 +92,52 @@ class LmiPlanner:
         self._first_gains = self._cost.first_gains()
 
     def reset(self) -> None:
-        self._previous = None
+        self._start_afresh()
+        self._failures = 0  # solves in a row that gave no plan of least cost
+
+    def _start_afresh(self) -> None:
+        self._previous: Checked | None = None
         self._solver.forget()
         self._optimiser.forget()
 
     def answers(
         self, request: Request, goal: Goal, method: str, until: float | None
     ) -> Iterator[Answer]:
-        optimiser = self._optimiser
-        previous, guesses = self._previous, self._guesses(request.x, method, goal)
+        previous = self._previous
+        attempt = self._attempt(request, goal, method, until)
+        if attempt.failed_in_time and previous is not None and previous.plan.beta <= 1:
+            self._start_afresh()  # the last step's plan may be to blame
+            attempt, previous = self._attempt(request, goal, method, until).or_else(attempt), None
+        self._remember(attempt, previous)
+
+        best, reporter = attempt.best, self._reporter
+        if attempt.blocked is not None:
+            plan = attempt.guess if best is None else best.plan
+            yield reporter.refusal(request, plan, attempt.blocked, Failure.INFEASIBLE)
+        elif best is None:
+            yield no_plan(request, attempt.failure)
+        elif best.plan.beta > 1:
+            margin = reporter.margin(best.plan, best.slack)
+            yield reporter.refusal(request, best.plan, margin, attempt.failure)
+        elif best.plan.objective is None:
+            answer = self._certified(request, best, Source.FIXED_GAIN, goal)
+            yield answer.noting(not_cheapest(attempt.failure))
+        else:
+            yield from self._improving(request, goal, method, best, first=previous is None)
+
+    def _attempt(self, request: Request, goal: Goal, method: str, until: float | None) -> _Attempt:
+        """Minimise the cost at a fixed gain, and search for a better gain if that finds no plan."""
+        optimiser, previous = self._optimiser, self._previous
+        guesses = self._guesses(request.x, method, goal)
         slack = self._formulation.slack(guesses[0])
-        blocked = self._formulation.blocked_by(slack)
+        row = self._formulation.blocked_by(slack, request.rounding)
         optimiser.restart(
             slack if previous is None else previous.slack, until, method == "fixed_gain"
         )
 
         best = self._minimise_cost(optimiser, guesses[0], goal)
         if best is None and not optimiser.timed_out:
-            if blocked is not None:
+            if row is not None:
                 best = search(optimiser, guesses[:1], rounds=0)
             elif previous is not None and previous.plan.beta > 1:
                 best = search(optimiser, guesses[:1], ROUNDS if until else 3)  # it goes on
@@ -95,26 +145,47 @@ class LmiPlanner:
                 best = search(optimiser, guesses if previous is None else guesses[:2])
             if best is not None and best.plan.beta <= 1:
                 best = self._minimise_cost(optimiser, best.plan, goal) or best
+
+        failure = optimiser.failure
+        if best is not None and not optimiser.timed_out:
+            failure = Failure.INFEASIBLE if best.plan.beta > 1 else Failure.NUMERICAL
+        blocked = None if row is None else self._reporter.margin(guesses[0], slack, row)
+        return _Attempt(guesses[0], best, failure, blocked)
+
+    def _remember(self, attempt: _Attempt, previous: Checked | None) -> None:
+        """Keep where the next step starts. That is never where this one failed to get anywhere."""
+        best = attempt.best
         self._previous = best or previous
-        if blocked is not None:
-            margin = self._reporter.margin(guesses[0], slack, blocked)
-            yield self._reporter.refusal(request, best.plan if best else guesses[0], margin, True)
-        elif best is not None and best.plan.beta > 1:
-            margin = self._reporter.margin(best.plan, best.slack)
-            yield self._reporter.refusal(request, best.plan, margin, not optimiser.timed_out)
-        elif best is not None:
-            yield self._certified(request, best, Source.FIXED_GAIN, goal)
-            if method != "fixed_gain" and best.plan.objective is not None:
-                optimised = self._optimise_gain(optimiser, best, previous is None)
-                if optimised is not None:
-                    self._previous = optimised
-                    yield self._certified(request, optimised, Source(method), goal)
+        if not attempt.failed_in_time:
+            self._failures = 0
+            return
+        self._failures += 1
+        before = np.inf if previous is None else previous.plan.beta
+        if best is None or not 1 < best.plan.beta < 1 + _PROGRESS * (before - 1):
+            self._start_afresh()
+
+    def _improving(
+        self, request: Request, goal: Goal, method: str, fixed: Checked, first: bool
+    ) -> Iterator[Answer]:
+        """Yield the fixed-gain answer, and then the optimised one or why there is none."""
+        answer = self._certified(request, fixed, Source.FIXED_GAIN, goal)
+        yield answer
+        if method == "fixed_gain":
+            return
+        optimised = self._optimise_gain(self._optimiser, fixed, first)
+        if optimised is None:
+            failure = Failure.OUT_OF_TIME if self._optimiser.timed_out else Failure.NUMERICAL
+            yield answer.noting(not_optimised(failure))
+        else:
+            self._previous = optimised
+            yield self._certified(request, optimised, Source(method), goal)
 
     def _guesses(self, x: Array, method: str, goal: Goal) -> list[Plan]:
         """Return a guess of the decision with each gain to try, the most promising first."""
         s, gains = self._stacked, list(self._first_gains)
         scale, previous = s.stage.scales.u, self._previous
         if previous is None:
+            gains = [_GAIN_SHARES[self._failures % len(_GAIN_SHARES)] * gain for gain in gains]
             d = self._cost.unconstrained(x, goal.setpoints)
             low, high = self.problem.input_min / scale, self.problem.input_max / scale
             d[s.v] = np.clip(d[s.v].reshape(-1, len(scale)), low, high).ravel()
@@ -148,7 +219,5 @@ class LmiPlanner:
         return None if optimiser.timed_out else fixed  # its gain was optimal already
 
     def _certified(self, request: Request, checked: Checked, source: Source, goal: Goal) -> Answer:
-        bound = checked.plan.cost_bound
-        if bound is not None and goal.equilibrium is not None:  # restate it about the reference
-            bound = (math.sqrt(bound) + self._cost.distance(goal.setpoints, goal.stated)) ** 2
+        bound = self._cost.bound(checked.plan, goal)
         return self._reporter.certified(request, checked, source, bound, goal)

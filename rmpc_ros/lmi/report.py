@@ -8,9 +8,8 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.formulation import Formulation
 from rmpc_ros.lmi.optimiser import Checked
 from rmpc_ros.lmi.plan import Plan
-from rmpc_ros.lmi.policy import PolicyMap
 from rmpc_ros.prediction.plan import Answer, Goal, Request, StoredPlan, refusal
-from rmpc_ros.prediction.step import Margin, Prediction, Source, Step
+from rmpc_ros.prediction.step import Failure, Margin, Policy, Prediction, Source, Step
 from rmpc_ros.problem.core import soft_names
 
 
@@ -19,7 +18,6 @@ class Reporter:
 
     def __init__(self, formulation: Formulation) -> None:
         self._formulation, s = formulation, formulation.stacked
-        self._policy = PolicyMap(s)
         self._signals = np.vstack((s.q, *s.x))
         self._scales = np.array([row.scale for row in s.rows])
         soft, limits = soft_names(s.problem), s.rows[: s.limit_rows]
@@ -43,13 +41,13 @@ class Reporter:
         return plan.d[s.v].reshape(s.problem.horizon, -1) * s.stage.scales.u
 
     def refusal(
-        self, request: Request, plan: Plan, margin: Margin | None, infeasible: bool
+        self, request: Request, plan: Plan, margin: Margin | None, failure: Failure
     ) -> Answer:
         """Return the least-violation input, and the limit that stands in the way."""
         obstacle = ""
         if margin is not None and "group" in plan.values:
             obstacle = f"the single LMI fails, most tightly at {margin.limit} at step {margin.step}"
-        return refusal(request, self.inputs(plan)[0], margin, infeasible, obstacle)
+        return refusal(request, self.inputs(plan)[0], margin, failure, obstacle)
 
     def certified(
         self,
@@ -65,17 +63,29 @@ class Reporter:
         D = self._signals[:, s.p_columns] + self._signals[:, s.v_columns] @ (plan.gain @ s.V)
         states = nominal[count:].reshape(len(s.x), -1)
         spread = self._formulation.spread(D, nominal[:count]).reshape(states.shape)
-        v = self.inputs(plan)
+        v, policy = self.inputs(plan), self._formulation.policy(plan.d[s.v], plan.gain)
+        theta = plan.d[s.theta]
+        rest = None if s.terminal is None else s.terminal.equilibrium(theta)
         step = Step(
             v[0].copy(),
             True,
             source,
             cost_bound,
-            policy=self._policy(plan.d[s.v], plan.gain),
-            prediction=Prediction(states, v.copy(), states - spread, states + spread),
+            policy=policy,
+            prediction=Prediction(states.copy(), v.copy(), states - spread, states + spread),
             tightest=self.margin(plan, checked.slack),
-            equilibrium=goal.equilibrium if goal else None,
+            equilibrium=goal.equilibrium if goal else rest,
             reference_admissible=goal is None or goal.admissible,
         )
-        gain = plan.gain.reshape(*v.shape, plan.gain.shape[1]) * s.stage.scales.u[:, None]
-        return Answer(request.number, step, StoredPlan(v, gain, s.terminal, plan.d[s.theta]))
+        stored = StoredPlan(states, v, _by_lag(policy, len(v)), s.terminal, theta)
+        return Answer(request.number, step, stored)
+
+
+def _by_lag(policy: Policy, horizon: int) -> Array:
+    """Return a policy's gains as `StoredPlan.feedback`. The first state is on its plan."""
+    n = policy.K0.shape[1]
+    by_step = policy.K.reshape(horizon, -1, horizon, n)  # on x₁ … x_N
+    feedback = np.zeros(by_step.shape)
+    for k in range(1, horizon):
+        feedback[k, :, :k] = by_step[k, :, k - 1 :: -1]
+    return feedback

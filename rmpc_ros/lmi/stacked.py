@@ -7,15 +7,21 @@ t = β − 1, by which every limit is relaxed. Feedback makes the inputs v + K V
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
 from rmpc_ros.arrays import Array, Indices, Mask
+from rmpc_ros.prediction.riccati import even_weight, stationary
 from rmpc_ros.prediction.sides import sides_of
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.model import Block, Problem
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.family import HANDOVER_MARGIN, Terminal
+
+# Each row keeps this much slack for each step ahead, in which a plan's feedback may magnify the
+# rounding of the measured states. It grows, so that the next tick has room where this had none.
+_SPARE_A_STEP = 4e-6
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class Row:
     name: str
     step: int
     scale: float
+    distant: bool = False  # see `Scales.distant`
 
 
 class Stacked:
@@ -52,6 +59,8 @@ class Stacked:
         self.u = self.d[self.v].reshape(N, m, -1) * stage.scales.u[:, None]
         self.p = np.zeros((*kept_p.shape, len(identity)))
         self.p[kept_p] = identity[self.p_columns]
+        self.unseen_gain = self._unseen_gain()
+        self.u = self.u + self._unseen_inputs()
         x = [identity[self.x0_columns]]
         for k in range(N):
             x.append(stage.A @ x[k] + stage.B @ self.u[k] + stage.Bp @ self.p[k])
@@ -72,12 +81,37 @@ class Stacked:
         self.limit_rows = len(self.rows)
         self.slack = slack if terminal is None else np.vstack((slack, self._end_in(terminal)))
         self._trace_dependence()
+        self.spare = _SPARE_A_STEP * np.array([row.step for row in self.rows], np.float64)
+        if not stage.scales.first_format:  # a row on θ and α alone is never moved by rounding
+            moved = self.slack[:, self.v_columns].any(axis=1)
+            self.slack[moved, 0] -= self.spare[moved]
         # Widening lets x_N stray from the set, too. A row on θ and α alone is never widened.
         reads_state = self.slack[:, self.x0_columns.start : self.v_columns.stop].any(axis=1)
         self.slack[reads_state | (np.arange(len(self.rows)) < self.limit_rows)] += self.d[self.t]
         # A plausible feedback that owes nothing to the cost, by which to judge sizes.
         everything = np.vstack((*(self.x / stage.scales.x[:, None]), self.d[self.v]))
         self.typical_KV = self.least_squares_gain(everything) @ self.V
+
+    def _unseen_gain(self) -> Array:
+        """Return the scaled inputs as a matrix on what the innovations miss of each step's error.
+
+        That is rounding, and any part of Bp that U leaves out. An unstable plant would magnify it
+        at every step, so a fixed law acts on it.
+        """
+        stage, kept = self.stage, ~self.stage.scales.drifting
+        growth = np.abs(np.linalg.eigvals(stage.A[kept][:, kept])).max()
+        law = stationary(stage, even_weight(stage)) if growth > 1.001 else None
+        K = np.zeros(stage.B.T.shape) if law is None or len(stage.V) == kept.sum() else law[0]
+        return self._gain_on(np.eye(len(stage.A)) - stage.U @ stage.U_inverse, K)
+
+    def _unseen_inputs(self) -> Array:
+        """Return what `unseen_gain` adds to each input, (N, m, columns)."""
+        stage, N = self.stage, self.problem.horizon
+        effect = self.unseen_gain @ np.kron(np.eye(N - 1), stage.Bp)
+        # Under the first format U spans Bp, and tables count on the zeros.
+        effect[(np.abs(effect) < 1e-12) | stage.scales.first_format] = 0.0
+        inputs = effect @ self.p[: N - 1].reshape(-1, len(self.one))
+        return inputs.reshape(self.u.shape) * stage.scales.u[:, None]  # type: ignore[no-any-return]
 
     def _keep_blocks(self) -> tuple[Mask, Mask]:
         """List the blocks whose q is not identically zero, and mark their entries of p and q."""
@@ -105,7 +139,7 @@ class Stacked:
             f = limits.C[i] @ self.x[k] + self.stage.fold(limits.Dp[i], limits.Dw[i]) @ self.p[k]
             if k < N:
                 f += limits.Du[i] @ self.u[k]
-            self.rows.append(Row(side.name, k, side.scale))
+            self.rows.append(Row(side.name, k, side.scale, side.distant))
             slack.append(side.sign * (side.bound * self.one - f) / side.scale)
         return np.array(slack).reshape(len(slack), len(self.one))
 
@@ -115,9 +149,10 @@ class Stacked:
         point = np.vstack((self.one, theta, self.x[N] - terminal.Ex @ theta))
         sizes, gauges = self.d[self.alpha : self.t], conditions.gauges @ point
         reach, names = conditions.reach * (1 + HANDOVER_MARGIN), list(conditions.names)
-        slack = [conditions.rows @ point - reach @ sizes]
+        slack, distant = [conditions.rows @ point - reach @ sizes], conditions.distant.tolist()
         if isinstance(terminal, Ellipsoid):  # tables know its two gauges by these names
-            floor, self.balls["terminal"] = np.split(gauges, [len(gauges) - len(terminal.Ex)])
+            floor, ball = np.split(gauges, [len(gauges) - len(terminal.Ex)])
+            self.balls["terminal"] = ball[~terminal.drifting]
             if floor.any():
                 self.balls["floor"] = floor
         else:  # a norm over k entries is at most √k times the largest, which two rows bound
@@ -126,7 +161,8 @@ class Stacked:
             size = sizes[conditions.gauges_of_size.of_entry[groups.of_entry]]
             slack += [size - gauges, size + gauges]
             names += ["a size"] * (2 * len(gauges))
-        self.rows += [Row(f"{name} in the terminal set", N, 1.0) for name in names]
+        for name, far in zip_longest(names, distant, fillvalue=False):
+            self.rows.append(Row(f"{name} in the terminal set", N, 1.0, far))
         return np.vstack(slack)
 
     def _direct_blocks(self, signal: Array) -> Mask:
@@ -173,11 +209,15 @@ class Stacked:
 
     def gain_of_law(self, K: Array) -> Array:
         """Return the gain on the innovations that the state feedback u = K x amounts to."""
+        return self._gain_on(self.stage.U, K)
+
+    def _gain_on(self, pushes: Array, K: Array) -> Array:
+        """Return the scaled inputs with which u = K x answers each of `pushes` at each step."""
         stage, N = self.stage, self.problem.horizon
-        m, rank = len(K), self.rank
-        gain, response = np.zeros((N, m, N - 1, rank)), stage.U
+        m, count = len(K), pushes.shape[1]
+        gain, response = np.zeros((N, m, N - 1, count)), pushes
         for lag in range(1, N):
             later = np.arange(lag, N)
             gain[later, :, later - lag] = K @ response / stage.scales.u[:, None]
             response = (stage.A + stage.B @ K) @ response
-        return gain.reshape(self.causal.shape)
+        return gain.reshape(N * m, (N - 1) * count)

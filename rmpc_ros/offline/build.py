@@ -13,9 +13,11 @@ import numpy as np
 
 from rmpc_ros import sdp
 from rmpc_ros.batch import Batch
+from rmpc_ros.lmi.size import require_solvable
 from rmpc_ros.offline.cells import Box, CellSolver, Examined
 from rmpc_ros.offline.region import region_of
 from rmpc_ros.offline.table import Cell, Table, fingerprint, terminal_set_for
+from rmpc_ros.prediction.sizing import sizes_of
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.problem.core import core_of
@@ -72,6 +74,7 @@ def build_table(
     """
     if budget is not None and not (isinstance(budget, int) and budget >= 1):
         raise ValueError(f"budget must be a whole number of at least 1, not {budget!r}")
+    require_solvable(core_of(problem), "single")
     spec, problem = region_of(problem), core_of(problem)
     given = math.prod(len(edges) - 1 for edges in spec.edges)
     if budget is not None and given > budget:
@@ -82,6 +85,8 @@ def build_table(
     boxes = [Box(*np.array(span, dtype=np.float64).T) for span in spans]
     region = Box(boxes[0].lower, boxes[-1].upper)
 
+    corners = np.linalg.solve(spec.axes, np.column_stack((region.lower, region.upper))).T
+    problem = replace(problem, sizes=sizes_of(problem, corners.astype(np.float64)))
     sdp.warm_up()  # once, and not in every worker at the same time
     terminal = terminal_set_for(problem, None)
     cost = terminal_cost_for(problem, Stage(problem), terminal, problem.cost) if terminal else None
@@ -105,6 +110,5 @@ def build_table(
             while leaves and len(boxes) < 2 * most and _promise(leaves[-1], region) > -np.inf:
                 boxes += _halves(leaves.pop())
     cells = tuple(sorted((leaf.cell for leaf in leaves), key=lambda cell: tuple(cell.lower)))
-    return Table(
-        fingerprint(problem), spec.axes, spec.names, cells, terminal, cost.P if cost else None
-    )
+    P = cost.P if cost else None
+    return Table(fingerprint(problem), spec.axes, spec.names, cells, terminal, P, "", problem.sizes)

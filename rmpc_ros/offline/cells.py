@@ -52,6 +52,7 @@ class CellSolver:
         self._formulation, self._to_state = Formulation(s), np.linalg.inv(axes)
         self._solver = sdp.get_solver("builtin")
         self._optimiser = Optimiser(self._formulation, self._solver, "single")
+        self._optimiser.add_no_rows()
         self._cost = CostSignal(s, problem.cost, cost, over_cells=True)
         reference = np.broadcast_to(problem.reference, (problem.horizon + 1, len(axes)))
         self._setpoints = goal_for(s, problem.cost.Q, reference).setpoints

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,11 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.conditions import Start
 from rmpc_ros.lmi.formulation import Formulation
 from rmpc_ros.lmi.plan import Key, Plan
+from rmpc_ros.offline.first_sizes import first_sizes
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.folding import unfolded
+from rmpc_ros.problem.model import Sizes
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.ellipsoid_search import compute_terminal_set
 
@@ -56,6 +58,7 @@ class Table:
     terminal: Ellipsoid | None = None
     terminal_cost: Array | None = None  # P, for the weights that the table was built with
     source: str = ""
+    sizes: Sizes | None = None  # in which all of it is scaled; format 1 does not store them
 
     @cached_property
     def _boxes(self) -> tuple[Array, Array, Array]:
@@ -141,10 +144,14 @@ def problem_for(problem: Problem, table: Table | None) -> Problem:
         return problem
     if not isinstance(table, Table):
         raise TypeError(f"table must come from load_table or build_table, not be {table!r}")
-    if table.fingerprint == fingerprint(problem):
-        return problem
-    table.require_match(problem)
-    return unfolded(problem)  # the table is from before enclosures were folded
+    if table.fingerprint != fingerprint(problem):
+        table.require_match(problem)
+        problem = unfolded(problem)  # the table is from before enclosures were folded
+    core = core_of(problem)
+    sizes = table.sizes or first_sizes(core)
+    if (len(sizes.x), len(sizes.u)) != core.model.B.shape:
+        raise TableError(f"{table.source or 'the table'}: is corrupt: its arrays do not fit")
+    return replace(problem, sizes=sizes)
 
 
 def terminal_set_for(

@@ -16,13 +16,17 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.files import write_atomically
 from rmpc_ros.offline.table import Cell, Table, TableError
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.model import Sizes
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 
-FORMAT = 1
+FORMAT = 2  # format 1 is the same without the typical sizes
 LARGEST_BYTES = 1 << 30  # unpacked
 _KIND = "rmpc_ros table"
 _CELL_ARRAYS = ("lower", "upper", "beta", "gain", "d", "law")
-_TERMINAL_ARRAYS = tuple(field.name for field in fields(Ellipsoid) if field.name != "names")
+_SIZE_ARRAYS = ("x", "u", "reach", "marks", "drifting")
+_TERMINAL_ARRAYS = tuple(
+    field.name for field in fields(Ellipsoid) if field.name not in ("names", "distant")
+)
 
 
 def save_table(table: Table, path: str | os.PathLike[str]) -> None:
@@ -31,7 +35,7 @@ def save_table(table: Table, path: str | os.PathLike[str]) -> None:
     keys = list(certified[0].values) if certified else []
     header = {
         "kind": _KIND,
-        "format": FORMAT,
+        "format": 1 if table.sizes is None else FORMAT,
         "fingerprint": table.fingerprint,
         "axes": table.axis_names,
         "conditions": keys,
@@ -47,6 +51,8 @@ def save_table(table: Table, path: str | os.PathLike[str]) -> None:
     if table.terminal is not None:
         arrays |= {f"terminal_{name}": getattr(table.terminal, name) for name in _TERMINAL_ARRAYS}
         arrays["terminal_cost"] = np.asarray(table.terminal_cost)
+    if table.sizes is not None:
+        arrays |= {f"sizes_{name}": 1.0 * getattr(table.sizes, name) for name in _SIZE_ARRAYS}
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         for name, array in arrays.items():
@@ -93,8 +99,8 @@ def _read(archive: zipfile.ZipFile, source: str) -> Table:
     header = json.loads(member("header").tobytes())
     if header["kind"] != _KIND:
         raise ValueError(f"its header says {header['kind']!r}")
-    if header["format"] != FORMAT:
-        raise TableError(f"has format {header['format']!r}, and this version reads format {FORMAT}")
+    if header["format"] not in (1, FORMAT):
+        raise TableError(f"has format {header['format']!r}, and this version reads 1 to {FORMAT}")
     n, beta = len(header["axes"]), numbers("beta", None)
     count, d = len(beta), numbers("d", len(beta), None)
     lower, upper = numbers("lower", count, n), numbers("upper", count, n)
@@ -127,4 +133,12 @@ def _read(archive: zipfile.ZipFile, source: str) -> Table:
         )
         cost = numbers("terminal_cost", n, n)
     axes, names = numbers("axes", n, n), tuple(header["axes"])
-    return Table(str(header["fingerprint"]), axes, names, tuple(cells), terminal, cost, source)
+    sizes = None
+    if header["format"] == FORMAT:
+        x, u = numbers("sizes_x", n), numbers("sizes_u", None)
+        if not (x > 0).all() or not (u > 0).all():
+            raise ValueError("a typical size is not positive")
+        marks, drifting = numbers("sizes_marks", None, n + len(u)), numbers("sizes_drifting", n) > 0
+        sizes = Sizes(x, u, numbers("sizes_reach", n), marks, drifting)
+    fingerprint = str(header["fingerprint"])
+    return Table(fingerprint, axes, names, tuple(cells), terminal, cost, source, sizes)

@@ -27,7 +27,7 @@ class TableRung:
         if plan is None or plan.beta > 1:
             return None
         verdict = self._formulation.check(plan)
-        blocked = self._formulation.blocked_by(verdict.slack - plan.d[-1])
+        blocked = self._formulation.blocked_by(verdict.slack - plan.d[-1], request.rounding)
         if not verdict.covered or blocked is not None:
             return None
         return self._reporter.certified(request, Checked(plan, verdict.slack), Source.TABLE)

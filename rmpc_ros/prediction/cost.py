@@ -11,15 +11,16 @@ from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.model import Cost
 
 
-def root(M: Array) -> Array:
+def root(M: Array, least: float = 1e-15) -> Array:
     """Return F with FᵀF = M ⪰ 0 and no zero rows.
 
     M is brought to a unit diagonal first, so that no weight is lost beside a much larger one.
+    Eigenvalues below `least` then count as zero.
     """
     size = np.sqrt(np.maximum(M.diagonal(), 0.0))
     divisor = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh(M / divisor / divisor[:, None])
-    kept = values > 1e-15
+    kept = values > least
     return (vectors[:, kept] * np.sqrt(values[kept])).T * size  # type: ignore[no-any-return]
 
 

@@ -1,22 +1,69 @@
-"""The states and inputs at which the nominal plant rests."""
+"""The states and inputs at which the nominal plant rests, and the nearest of them to a state."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import null_space
 
-from rmpc_ros.arrays import Array
+from rmpc_ros.arrays import Array, Mask
+from rmpc_ros.prediction.cost import root
 from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.model import Problem
+
+_UNSEEN = 1e-10  # a direction with less than this share of the weight's root is left open
 
 
-def equilibria(stage: Stage, virtual_inputs: int) -> tuple[Array, Array]:
+def equilibria(
+    stage: Stage, virtual_inputs: int, drifting: Mask | None = None
+) -> tuple[Array, Array]:
     """Return (Ex, Eu), whose columns span the nominal equilibria at their typical size.
 
-    The last `virtual_inputs` inputs are zero in all of them.
+    The last `virtual_inputs` inputs are zero in all of them. The `drifting` states need not rest,
+    and their rows are zero.
     """
     n, scale = len(stage.A), np.r_[stage.scales.x, stage.scales.u]
     balance = np.hstack((stage.A - np.eye(n), stage.B)) * scale / scale[:n, None]
-    basis = null_space(balance[:, : len(scale) - virtual_inputs], rcond=1e-12)
-    basis = np.pad(basis, ((0, virtual_inputs), (0, 0)))
-    basis = np.where(np.abs(basis) > 1e-14, basis, 0.0) * scale[:, None]
+    free = np.arange(len(scale)) < len(scale) - virtual_inputs
+    if drifting is not None:
+        free[:n] = ~drifting
+    directions = null_space(balance[np.ix_(free[:n], free)], rcond=1e-12)
+    basis = np.zeros((len(scale), directions.shape[1]))
+    basis[free] = np.where(np.abs(directions) > 1e-14, directions, 0.0)
+    basis *= scale[:, None]
     return basis[:n], basis[n:]
+
+
+def tracking_weight(problem: Problem, sizes: Array) -> Array:
+    """Return F such that F (x − r) is the *weighted part* of a core problem's error.
+
+    The weight is Q and each signal on the states alone. Failing those it is P, and failing that,
+    every state counts alike in its typical size.
+    """
+    cost, n = problem.cost, len(sizes)
+    shown = np.arange(n) < n - problem.hidden_states
+    signals = cost.signal.C
+    signals = signals[~cost.signal.Du.any(axis=1) & ~signals[:, ~shown].any(axis=1)]
+    weights = cost.Q + signals.T @ signals, cost.P, np.diag(shown / sizes**2)
+    F = root(next(weight for weight in weights if weight.any()), least=1e-12)
+    return F / np.linalg.norm(F * sizes)  # type: ignore[no-any-return]
+
+
+class Nearest:
+    """The equilibrium Ex θ that is nearest to a state in its weighted part.
+
+    Among those that are equally near, it is the nearest in units of the typical sizes.
+    """
+
+    def __init__(self, Ex: Array, weight: Array, sizes: Array, counted: Mask) -> None:
+        """Only the `counted` states take part in breaking a tie."""
+        seen = weight @ Ex
+        _, singular, directions = np.linalg.svd(np.vstack((seen, np.zeros(seen.shape[1]))))
+        self.lengths = singular[singular > _UNSEEN]  # of each weighted direction, in the weight
+        self.weighted, self.left_open = np.split(directions.T, [len(self.lengths)], axis=1)
+
+        by_weight = (self.weighted / self.lengths**2) @ (seen @ self.weighted).T @ weight
+        tie_break = np.diag(1 / sizes)[counted]
+        remaining = tie_break @ (np.eye(len(Ex)) - Ex @ by_weight)
+        ties = np.linalg.pinv(tie_break @ Ex @ self.left_open, 1e-12)
+        self.theta_of_weighted: Array = by_weight  # which leaves the other directions at zero
+        self.theta_of_state: Array = by_weight + self.left_open @ ties @ remaining

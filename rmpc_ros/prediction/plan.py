@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
+
 from rmpc_ros.arrays import Array
-from rmpc_ros.prediction.step import Margin, Source, Step
+from rmpc_ros.prediction.step import Failure, Margin, Source, Step
 from rmpc_ros.problem.model import Cost
 
 
@@ -18,45 +20,34 @@ class Request:
     number: int
     x: Array
     reference: Array  # (N + 1, n)
+    rounding: Array | None = None  # of each entry of x, by which it may lie beyond a limit
 
 
 class TerminalLaw(Protocol):
     """What runs after a plan's last step. `terminal.family.Terminal` describes it."""
 
-    @property
-    def Ex(self) -> Array: ...
-
     def law(self, x: Array, theta: Array) -> Array: ...
 
-    def may_go_on(self, x: Array, theta: Array) -> bool: ...
+    def equilibrium(self, theta: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
 class StoredPlan:
-    """A certified policy as the ladder runs it, in the user's units.
+    """A certified policy as the ladder runs it: uₖ = ūₖ + Σⱼ feedback[k, :, j] (xₖ₋ⱼ − x̄ₖ₋ⱼ)."""
 
-    This one feeds back the innovations: uₖ = vₖ + gainₖ · (ω₀ … ω_{N−2}), with zero for those
-    still to come.
-    """
-
-    v: Array  # (N, m)
-    gain: Array  # (N, m, what is fed back)
+    states: Array  # x̄, (N + 1, n)
+    inputs: Array  # ū, (N, m)
+    feedback: Array  # (N, m, steps that it looks back, n)
     terminal: TerminalLaw | None  # in whose set it ends
     theta: Array  # the centre of that set
 
-    def input_at(self, k: int, x: Array, innovations: Array) -> Array:
-        """Return the input of step k, at which the state is x."""
-        return self.v[k] + self.gain[k] @ innovations.ravel()  # type: ignore[no-any-return]
-
-
-@dataclass(frozen=True, eq=False)
-class StoredTube(StoredPlan):
-    """A policy that feeds back the state's distance from its plan: uₖ = vₖ + gainₖ (xₖ − x̄ₖ)."""
-
-    states: Array  # x̄, (N + 1, n)
-
-    def input_at(self, k: int, x: Array, innovations: Array) -> Array:
-        return self.v[k] + self.gain[k] @ (x - self.states[k])  # type: ignore[no-any-return]
+    def input_after(self, states: Array) -> Array:
+        """Return the input of step k, given the states of steps 0 … k."""
+        k, depth = len(states) - 1, min(len(states), self.feedback.shape[2])
+        recent = slice(k + 1 - depth, k + 1)
+        deviations = (states[recent] - self.states[recent])[::-1]
+        gain = self.feedback[k, :, :depth].reshape(-1, deviations.size)
+        return self.inputs[k] + gain @ deviations.ravel()  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +57,10 @@ class Answer:
     number: int
     step: Step
     plan: StoredPlan | None = None
+
+    def noting(self, detail: str) -> Answer:
+        """Return a copy whose step has this `detail`."""
+        return replace(self, step=replace(self.step, detail=detail))
 
     def ending_in(self, terminal: TerminalLaw | None) -> Answer:
         """Return a copy whose plan names `terminal`, which is too large to send on every tick."""
@@ -79,7 +74,7 @@ class Goal:
     reference: Array
     setpoints: Array
     stated: Array
-    equilibrium: Array | None = None
+    equilibrium: Array | None = None  # NaN for a state that drifts
     admissible: bool = True
 
 
@@ -91,7 +86,7 @@ class FormPlanner(Protocol):
     ) -> Iterator[Answer]:
         """Yield each answer as soon as it is checked. A later one supersedes an earlier one.
 
-        `until` is a `time.monotonic()` value. If no plan exists, the one answer says so.
+        `until` is a `time.monotonic()` value. With no plan, the one answer says why.
         """
 
     def set_cost(self, cost: Cost) -> None:
@@ -101,13 +96,32 @@ class FormPlanner(Protocol):
         """Forget all that could make the next step differ from a first one."""
 
 
+def no_plan(request: Request, failure: Failure, obstacle: str = "") -> Answer:
+    """Return the answer of a solve that has no input to offer."""
+    return refusal(request, np.full(1, np.nan), None, failure, obstacle)
+
+
+def not_cheapest(failure: Failure) -> str:
+    """Return the `detail` of a plan whose cost could not be minimised."""
+    return f"{failure}: the plan keeps the limits, but its cost was not minimised"
+
+
+def not_optimised(failure: Failure) -> str:
+    """Return the `detail` of a plan at a fixed gain, where the method asked for a free one."""
+    return f"{failure}: the gain was not optimised"
+
+
 def refusal(
-    request: Request, u: Array, margin: Margin | None, infeasible: bool, obstacle: str = ""
+    request: Request, u: Array, margin: Margin | None, failure: Failure, obstacle: str = ""
 ) -> Answer:
     """Return the uncertified input u, with the limit or other obstacle that stands in the way."""
     if margin is not None and margin.margin < 0:
         obstacle = f"{margin.limit} at step {margin.step} is exceeded by {-margin.margin:.3g}"
-    cause = "infeasible" if infeasible else "no plan within the deadline"
-    detail = f"{cause}: {obstacle or 'the terminal set cannot be reached'}"
-    step = Step(u, False, Source.BEST_EFFORT, tightest=margin, infeasible=infeasible, detail=detail)
-    return Answer(request.number, step)
+    infeasible = failure is Failure.INFEASIBLE
+    if infeasible:
+        cause = obstacle or "the terminal set cannot be reached"
+    else:
+        cause = "no plan within the deadline" if failure is Failure.OUT_OF_TIME else "no plan"
+        cause += obstacle and f", and {obstacle}"
+    step = Step(u, False, Source.BEST_EFFORT, tightest=margin, detail=f"{failure}: {cause}")
+    return Answer(request.number, replace(step, infeasible=infeasible, failure=failure))

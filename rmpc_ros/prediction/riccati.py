@@ -9,13 +9,20 @@ from scipy.linalg import solve_discrete_are
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.drift import spread_over, with_their_causes
 
 
 def stationary(stage: Stage, weight: Array) -> tuple[Array, Array] | None:
-    """Return the stabilising law u = K x of least cost and its cost-to-go P, if one is found."""
-    x, u, n = stage.scales.x, stage.scales.u, len(stage.A)
-    A, B = stage.A * x / x[:, None], stage.B * u / x[:, None]
-    W = weight * np.outer(np.r_[x, u], np.r_[x, u])
+    """Return the stabilising law u = K x of least cost and its cost-to-go P, if one is found.
+
+    A drifting state that has no weight is left to drift.
+    """
+    weighed = weight.diagonal()[: len(stage.A)] > 0
+    kept = with_their_causes(stage.A, weighed | ~stage.scales.drifting)
+    x, u, n = stage.scales.x[kept], stage.scales.u, int(kept.sum())
+    A, B = stage.A[kept][:, kept] * x / x[:, None], stage.B[kept] * u / x[:, None]
+    signals = np.r_[kept, np.ones(len(u), bool)]
+    W = weight[signals][:, signals] * np.outer(np.r_[x, u], np.r_[x, u])
     unit = np.abs(W).max()
     W = (W + W.T) / (2 * unit)
     try:
@@ -27,7 +34,14 @@ def stationary(stage: Stage, weight: Array) -> tuple[Array, Array] | None:
             return None
     except (np.linalg.LinAlgError, ValueError):
         return None
-    return K * u[:, None] / x, P * unit / np.outer(x, x)
+    P = spread_over(spread_over(P * unit / np.outer(x, x), kept).T, kept)
+    return spread_over(K * u[:, None] / x, kept), P
+
+
+def even_weight(stage: Stage) -> Array:
+    """Return the weight that counts each input, and each state that does not drift, alike."""
+    scales = stage.scales
+    return np.diag(np.r_[~scales.drifting / scales.x, 1 / scales.u] ** 2)
 
 
 def definite(weights: Array) -> Array:

@@ -1,73 +1,53 @@
-"""Typical sizes of the signals, by which every LMI is brought to order one.
-
-They depend on the plant and its limits alone, so a table's certificates outlive a change of
-reference or weight.
-"""
+"""Typical sizes of the signals, in which every tolerance and every program is written."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from rmpc_ros.arrays import Array
-from rmpc_ros.problem.model import Limits, Problem
+from rmpc_ros.arrays import Array, Mask
+from rmpc_ros.prediction.sizing import DISTANT, sizes_of
+from rmpc_ros.problem.model import Limits, Problem, Sizes
 
 
-@dataclass(frozen=True, eq=False)
-class Scales:
-    """A positive typical size for each state and input."""
+class Scales(Sizes):
+    """The typical sizes of one core problem, and what follows from them for its limits."""
 
-    x: Array
-    u: Array
-    reach: Array  # how far each state can move in one horizon, or zero
+    def of_signals(self, limits: Limits) -> Array:
+        """Return how much each row typically moves."""
+        size = np.abs(limits.C) @ self.x + np.abs(limits.Du) @ self.u
+        if self.first_format:
+            return np.where(size > 0, size, 1.0)
+        # A row may read nothing but the uncertainty. Its bounds are then all there is to go by.
+        sides = np.abs(np.vstack((limits.lower, limits.upper)))
+        nearest = np.where(sides > 0, sides, np.inf).min(axis=0, initial=np.inf)
+        return np.where(size > 0, size, np.where(np.isfinite(nearest), nearest, 1.0))
 
     def of_rows(self, limits: Limits) -> Array:
-        """Return (steps, rows): the half-width of a two-sided limit, else the row's own size."""
-        size = np.abs(limits.C) @ self.x + np.abs(limits.Du) @ self.u
-        half = (limits.upper - limits.lower) / 2
-        return np.where(np.isfinite(half) & (half > 0), half, np.where(size > 0, size, 1.0))
+        """Return (steps, rows): half the width between two near sides, else the row's own size."""
+        size, half = self.of_signals(limits), (limits.upper - limits.lower) / 2
+        narrow = np.isfinite(half) if self.first_format else half <= DISTANT * size / 2
+        return np.where(narrow & (half > 0), half, size)
+
+    def distant(self, limits: Limits) -> tuple[Mask, Mask]:
+        """Mark, for (steps, rows), the lower and the upper sides that are far out of the way.
+
+        Such a side, like 1e9 written for "none", is checked like any other. But it shapes no
+        program until a plan runs into it, so the closed loop is that of a file without it.
+        """
+        if self.first_format:
+            return np.zeros(limits.lower.shape, bool), np.zeros(limits.upper.shape, bool)
+        values = self.marks @ np.hstack((limits.C, limits.Du)).T
+        far = DISTANT * self.of_signals(limits)
+        return limits.lower < values.min(axis=0) - far, limits.upper > values.max(axis=0) + far
 
 
-def _from_limits(limits: Limits) -> tuple[Array, Array]:
-    """Return the sizes of (x, u) that two-sided and one-sided limits on single entries give."""
-    rows = np.hstack((limits.C, limits.Du))
-    two_sided, one_sided = np.full(rows.shape[1], np.inf), np.zeros(rows.shape[1])
-    for row, lower, upper in zip(rows, limits.lower.T, limits.upper.T, strict=True):
-        if np.count_nonzero(row) == 1:
-            (i,) = np.flatnonzero(row)
-            half = ((upper - lower) / 2).min() / abs(row[i])
-            two_sided[i] = min(two_sided[i], half if half > 0 else np.inf)
-            sides = np.abs(np.concatenate((lower, upper))) / abs(row[i])
-            one_sided[i] = max(one_sided[i], sides[np.isfinite(sides)].max(initial=0))
-    return two_sided, one_sided
+def scales_of(problem: Problem) -> Scales:
+    """Return the sizes that are pinned on a core problem, or else work them out."""
+    return Scales(**vars(problem.sizes or sizes_of(problem)))
 
 
-def scales_of(problem: Problem, most_steps: int | None = None) -> Scales:
-    """Take each size from its limits, or else from how far the plant moves in one horizon.
-
-    `most_steps` cuts that horizon short.
-    """
-    model, n = problem.model, len(problem.states)
-    two_sided, one_sided = _from_limits(problem.limits)
-    limited = np.where(np.isfinite(two_sided), two_sided, one_sided)
-
-    # The summed size of the response to a unit input, and to the disturbance.
-    response, drift, power = np.zeros(model.B.shape), np.zeros(n), np.eye(n)
-    for _ in range(max(min(problem.horizon, most_steps or problem.horizon), n)):
-        response += np.abs(power @ model.B)
-        drift += np.abs(power @ model.Bw) @ model.bound.max(axis=0, initial=0)
-        power = model.A @ power
-        power /= max(1.0, np.abs(np.linalg.eigvals(power)).max())
-
-    known = limited[:n] > 0
-    authority = (response[known] / limited[:n][known, None]).max(axis=0, initial=0)
-    u = np.where(limited[n:] > 0, limited[n:], 1 / np.where(authority > 0, authority, 1.0))
-    reach = response @ u + drift
-    # A limit that the plant is very far from reaching, such as 1e9 for "none", is no typical size.
-    x = np.where(known, limited[:n], reach)
-    x = np.where(
-        reach > 0, np.clip(x, np.where(np.isfinite(two_sided[:n]), 0, reach / 10), 1e3 * reach), x
-    )
-    u = np.minimum(u, 1e3 / np.where(authority > 0, authority, 1e-300))
-    return Scales(np.where(x > 0, x, 1.0), u, reach)
+def pinned(problem: Problem) -> Problem:
+    """Return a core problem that keeps its present sizes, whatever else of it is changed."""
+    return problem if problem.sizes else replace(problem, sizes=sizes_of(problem))

@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.scaling import scales_of
-from rmpc_ros.problem.model import Block, Problem
+from rmpc_ros.problem.model import Block, Model, Problem
 
-# A long horizon moves a plant so far that its typical sizes would say little about one step. The
-# tube form and the tail stop at this many steps. The LMIs cannot, since tables store their scaling.
-SHORT_HORIZON = 20
+# Feedback tells two columns of Bp apart only if they differ by this share of their length, and sees
+# a column only if it moves the state by this share of a typical size. To resolve less would take
+# gains that magnify the rounding of a measured state.
+_DISTINCT, _VISIBLE = 0.02, 1e-4
 
 
 class Stage:
     """x⁺ = A x + B u + Bp p and q = Cq x + Dqu u + offset, where p ends with w.
 
-    x and u keep the user's units, while p and q are of order one. Bp = U V with U of full
-    column rank: feedback can see ω = V p, the *innovation*, and no more of p.
+    x and u keep the user's units, while p and q are of order one. The columns of U span Bp, or
+    nearly: feedback can see ω = U⁺ Bp p = V p, the *innovation*, and no more of p.
     """
 
-    def __init__(self, problem: Problem, most_steps: int | None = None) -> None:
-        """`most_steps` is the longest horizon by which to judge typical sizes."""
-        model, self.scales = problem.model, scales_of(problem, most_steps)
+    def __init__(self, problem: Problem) -> None:
+        model, self.scales = problem.model, scales_of(problem)
         self.A, self.B = model.A, model.B
         n = len(model.A)
         largest = model.bound.max(axis=0, initial=0)
@@ -48,24 +50,34 @@ class Stage:
             self.offset = np.maximum.accumulate(self.offset)
         self.Bp = self.fold(model.Bp, model.Bw)
 
-        scaled = self.Bp / self.scales.x[:, None]
-        U = _independent_columns(scaled)
-        self.U = U * self.scales.x[:, None]
-        self.U_inverse = np.linalg.pinv(U) / self.scales.x if U.size else np.zeros((0, n))
+        # A state that drifts grows large, and so does its rounding. Feedback never reads it.
+        weights = ~self.scales.drifting / self.scales.x
+        scaled = self.Bp * weights[:, None]
+        floors = np.maximum(_DISTINCT * np.linalg.norm(scaled, axis=0), _VISIBLE)
+        if self.scales.first_format:
+            floors[:] = 1e-9 * np.abs(scaled).max(initial=0)
+        chosen = _independent_columns(scaled, floors)
+        self.U = self.Bp[:, chosen]
+        self.U_inverse = np.linalg.pinv(scaled[:, chosen]) * weights if chosen else np.zeros((0, n))
         V = self.U_inverse @ self.Bp
         self.V = np.where(np.abs(V) > 1e-13, V, 0.0)
+
+    def in_typical_sizes(self, model: Model) -> Model:
+        """Return `model` with A and B on states and inputs of order one."""
+        x, u = self.scales.x, self.scales.u
+        return replace(model, A=self.A * x / x[:, None], B=self.B * u / x[:, None])
 
     def fold(self, Dp: Array, Dw: Array) -> Array:
         """Return the matrix on the scaled p that equals Dp p + Dw w."""
         return np.hstack((Dp, Dw)) * self.p_scale
 
 
-def _independent_columns(M: Array) -> Array:
-    """Return columns of M that span its range, favouring the large and then the early ones."""
+def _independent_columns(M: Array, floors: Array) -> list[int]:
+    """Choose columns until each is within its floor of their span, the large and early first."""
     rest, chosen = M.copy(), []
-    floor = 1e-9 * np.abs(M).max(initial=0)
-    while rest.size and (norms := np.linalg.norm(rest, axis=0)).max() > floor:
+    while ((norms := np.linalg.norm(rest, axis=0)) > floors).any():
+        norms[norms <= floors] = 0.0
         j = int(np.argmax(norms > 0.61 * norms.max()))
         chosen.append(j)
         rest -= np.outer(rest[:, j], rest[:, j] @ rest) / norms[j] ** 2
-    return M[:, sorted(chosen)]
+    return sorted(chosen)

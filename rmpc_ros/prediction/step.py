@@ -23,6 +23,18 @@ class Source(str, Enum):
         return str(self.value)
 
 
+class Failure(str, Enum):
+    """Why a solve gave no plan."""
+
+    OUT_OF_TIME = "out of time"
+    INFEASIBLE = "infeasible"
+    NUMERICAL = "numerical failure"
+
+    def __str__(self) -> str:
+        return str(self.value)
+
+
+SOLVED = (Source.CE_RMPC, Source.NL_RMPC, Source.FIXED_GAIN)  # the rungs of this step's own solve
 METHODS = ("ce_rmpc", "fixed_gain", "nl_rmpc")
 GROUPINGS = ("auto", "tube", "adaptive", "single", "rows")
 SOLVERS = ("builtin", "clarabel")
@@ -74,3 +86,6 @@ class Step:
     solve_time: float = 0.0  # seconds
     detail: str = ""  # one line for a person; empty when all is well
     soft: tuple[Margin, ...] = ()  # the soft limits exceeded now, or along the nominal plan
+    # The steps that the certificate covers, this one included: 0 for none, `math.inf` for all time.
+    certified_steps: float = 0
+    failure: Failure | None = None  # why this step's solve gave no plan, if it gave none

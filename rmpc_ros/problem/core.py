@@ -41,6 +41,13 @@ def core_of(problem: Problem) -> Problem:
     return replace(core, features=None, truth=None, table=None, folding=None)
 
 
+def operating_point(problem: Problem, core: Problem) -> Array:
+    """Return the user's values (x, u) at which the state and the input of `core` are zero."""
+    features = features_of(problem)
+    inputs = np.tile(features.input, features.memory + 1)
+    return np.concatenate((features.state, inputs, np.zeros(core.virtual_inputs)))
+
+
 def _wider(M: Array, columns: int) -> Array:
     return np.pad(M, [(0, 0)] * (M.ndim - 1) + [(0, columns)])
 

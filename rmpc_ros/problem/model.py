@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from rmpc_ros.arrays import Array
+from rmpc_ros.arrays import Array, Mask
 
 if TYPE_CHECKING:
     from rmpc_ros.problem.truth import Truth
@@ -196,6 +196,18 @@ class Folding:
 
 
 @dataclass(frozen=True, eq=False)
+class Sizes:
+    """A positive typical size for each state and input of a core problem."""
+
+    x: Array
+    u: Array
+    reach: Array  # how far each state can move in one horizon, or zero
+    marks: Array  # points (x, u) near which the plant is known to work, one in each row
+    drifting: Mask  # the states that nothing limits, weighs or depends on
+    first_format: bool = False  # all is scaled as a table of format 1 assumes
+
+
+@dataclass(frozen=True, eq=False)
 class Problem(OwnsArrays):
     """A whole control problem."""
 
@@ -222,3 +234,4 @@ class Problem(OwnsArrays):
     hidden_states: int = 0  # in a core problem, the last states are past inputs
     virtual_inputs: int = 0  # and the last inputs relax soft limits
     folding: Folding | None = None  # None if nothing is folded, here or in the core problem
+    sizes: Sizes | None = None  # of the core problem, if they are pinned, as by a table

@@ -10,7 +10,7 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.control.monitor import Monitor
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.core import core_of, operating_point
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.replay.track import Sample
 
@@ -22,7 +22,7 @@ def growths(problem: Problem, samples: Sequence[Sample]) -> Array:
     the controller's own, with the operating point, the delay and the estimation error.
     """
     core, features = core_of(problem), features_of(problem)
-    monitor, memory = Monitor(Stage(core)), features.memory
+    monitor, memory = Monitor(Stage(core), operating_point(problem, core)), features.memory
 
     def state(k: int) -> Array:
         past = [samples[k - 1 - age].u - features.input for age in range(memory)]

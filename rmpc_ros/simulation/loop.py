@@ -8,10 +8,11 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control import Controller
+from rmpc_ros.prediction.judge import Judge
 from rmpc_ros.prediction.step import Step
-from rmpc_ros.simulation.extents import limit_scales, state_box
+from rmpc_ros.simulation.extents import state_box
 from rmpc_ros.simulation.plant import Plant
-from rmpc_ros.simulation.run import TOLERANCE, Run, Tick
+from rmpc_ros.simulation.run import Run, Tick
 from rmpc_ros.simulation.uncertainty import Realisation
 
 Adversary = Callable[[int, Array, Step], Realisation]  # sees the step number, x and the plan
@@ -38,8 +39,7 @@ def run_loop(
         ticks = [Tick(problem.reference)] * ticks
     centre, width = state_box(problem)
     far = _DIVERGED * np.maximum(width, np.abs(plant.true_state - centre))
-    rounding = TOLERANCE * limit_scales(problem)
-    lower, upper = limits.lower[0] - rounding, limits.upper[0] + rounding
+    judge = Judge(problem)
 
     controller.reset()
     states, values, asked, steps, realisations = [plant.true_state], [], [], [], []
@@ -54,9 +54,9 @@ def run_loop(
         asked.append(tick)
         steps.append(step)
         realisations.append(plant.realisation)
-        violated = ((plant.limit_values < lower) | (plant.limit_values > upper)).any()
-        if violated and last is None and after_violation is not None:
-            last = k + after_violation
+        if last is None and after_violation is not None:
+            recent = judge.with_rates(np.array(values[-2:]), np.array([s.u for s in steps[-2:]]))
+            last = k + after_violation if judge.broken(recent[-1]).any() else None
         far = np.maximum(far, _DIVERGED * np.abs(tick.reference).max())
         diverged = not (np.abs(x - centre) < far).all()
         if diverged or k == last:

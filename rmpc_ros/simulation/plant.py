@@ -126,7 +126,7 @@ def named_vector(value: ArrayLike, names: tuple[str, ...], what: str) -> Array:
     expected = f"{what}: expected {len(names)} finite numbers ({', '.join(names)})"
     try:
         vector = np.array(value, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{expected}, found {quote(value)}") from None
     if vector.shape != (len(names),) or not np.isfinite(vector).all():
         raise ValueError(f"{expected}, found {quote(vector.tolist())}")

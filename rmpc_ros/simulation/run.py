@@ -6,18 +6,20 @@ import csv
 import io
 import os
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.files import write_atomically
+from rmpc_ros.prediction.judge import Judge, input_changes, slack_between
+from rmpc_ros.prediction.sides import ON_THE_LIMIT
 from rmpc_ros.prediction.step import Margin, Step
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.features import features_of, resting_input
-from rmpc_ros.simulation.extents import limit_scales
+from rmpc_ros.problem.features import features_of
 from rmpc_ros.simulation.uncertainty import Realisation
 
-TOLERANCE = 1e-9  # of a limit's size; a smaller excess is rounding
+TOLERANCE = ON_THE_LIMIT  # of a limit's size; a smaller excess is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +82,14 @@ class Run:
         promised = self.certified if self.problem.terminal == "invariant" else self.certified[:1]
         return bool(self.violations()) or self.diverged or not promised.all()
 
+    @cached_property
+    def _judge(self) -> Judge:
+        return Judge(self.problem)
+
     def margins(self) -> list[Margin]:
         """The closest approach to each side of each hard limit, and when. Negative is beyond it."""
-        return _closest(*self._hard_limits()[:2])
+        values = self._judge.with_rates(self.limit_values, self.inputs)
+        return _closest(list(self._judge.names), self._judge.slack(values))
 
     def soft_margins(self) -> list[Margin]:
         """The same for the soft limits, which no run fails by exceeding."""
@@ -90,33 +97,11 @@ class Run:
         rows = [each.row for each in soft]
         lower, upper = np.array([[s.lower[0], s.upper[0]] for s in soft]).reshape(-1, 2).T
         names = [self.problem.limits.names[row] for row in rows]
-        return _closest(names, _slack(self.limit_values[:, rows], lower, upper))
-
-    def _hard_limits(self) -> tuple[list[str], Array, Array]:
-        """The names, slacks and sizes of the limit rows, and then of the inputs' rates."""
-        problem, features, limits = self.problem, features_of(self.problem), self.problem.limits
-        changes = np.pad(
-            input_changes(problem, self.inputs), ((0, 1), (0, 0)), constant_values=np.nan
-        )
-        slack = _slack(
-            np.hstack((self.limit_values, changes)),
-            np.r_[limits.lower[0], features.rate_min],
-            np.r_[limits.upper[0], features.rate_max],
-        )
-        sizes = np.minimum(-features.rate_min, features.rate_max)
-        sizes = np.r_[limit_scales(problem), np.where(np.isfinite(sizes), sizes, 1.0)]
-        return [*limits.names, *(f"{name}.rate" for name in problem.inputs)], slack, sizes
+        return _closest(names, slack_between(self.limit_values[:, rows], lower, upper))
 
     def violations(self) -> list[Margin]:
         """The hard limit that is most exceeded, for each step at which one is."""
-        names, slack, sizes = self._hard_limits()
-        relative = slack / sizes[:, None]
-        found = []
-        for step in np.flatnonzero((relative < -TOLERANCE).any(axis=(1, 2))):
-            row, side = divmod(int(np.argmin(relative[step])), 2)
-            name = f"{names[row]}.{('min', 'max')[side]}"
-            found.append(Margin(name, int(step), float(slack[step, row, side])))
-        return found
+        return self._judge.breaches(self._judge.with_rates(self.limit_values, self.inputs))
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         """One row a step. A prefix keeps each of the user's names from reading as a formula."""
@@ -144,11 +129,6 @@ class Run:
         write_atomically(path, text.getvalue().encode())
 
 
-def input_changes(problem: Problem, inputs: Array) -> Array:
-    """uₖ − uₖ₋₁ for each step, from the resting input on."""
-    return np.diff(inputs, axis=0, prepend=resting_input(problem)[None])
-
-
 def _closest(names: list[str], slack: Array) -> list[Margin]:
     return [
         Margin(f"{name}.{side}", int(np.argmin(series)), float(series.min()))
@@ -156,9 +136,3 @@ def _closest(names: list[str], slack: Array) -> list[Margin]:
         for side, series in zip(("min", "max"), slack[:, row].T)
         if np.isfinite(series[0])
     ]
-
-
-def _slack(values: Array, lower: Array, upper: Array) -> Array:
-    """(steps, rows, 2): the distance to the lower and to the upper side."""
-    slack = np.stack([values - lower, upper - values], axis=-1)
-    return np.where(np.isnan(slack), np.inf, slack)

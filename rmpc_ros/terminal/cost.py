@@ -14,8 +14,10 @@ from scipy.linalg import solve_discrete_lyapunov
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Channels
 from rmpc_ros.prediction.cost import cost_signals
+from rmpc_ros.prediction.scaling import pinned
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Cost, Problem, ProblemError
+from rmpc_ros.problem.drift import restricted, weighed_states
 from rmpc_ros.sdp import is_positive_definite
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.family import Terminal
@@ -46,20 +48,30 @@ def terminal_cost_for(
 
     Where the uncertainty is so wide that it may not be, the terminal law's cost-to-go is the truer.
     """
-    channels, (running, final) = Channels(stage), cost_signals(stage, cost)
-    outlook = outlook_of(stage, channels, running, final, for_all_time=True)
-    if outlook.law is not None:
-        impulse = impulse_of(stage, channels, SteadyLimits(problem, stage), outlook.law, 1e-2)
-        if impulse is not None and loop_gain(impulse) < _WIDEST_LOOP_GAIN:
-            P = outlook.added + final.C.T @ final.C
-            return TerminalCost(P, terminal.Ex.T @ P @ terminal.Ex)
+    running, final = cost_signals(stage, cost)
+    outlook = outlook_of(stage, Channels(stage), running, final, for_all_time=True)
+    # The terminal law has no cost-to-go if it lets a state drift that has since got a weight.
+    only_choice = weighed_states(cost)[terminal.drifting].any()
+    if only_choice or (outlook.law is not None and _is_robust(problem, terminal, outlook.law)):
+        P = outlook.added + final.C.T @ final.C
+        return TerminalCost(P, terminal.Ex.T @ P @ terminal.Ex)
     return compute_terminal_cost(stage, terminal, cost)
+
+
+def _is_robust(problem: Problem, terminal: Terminal, law: Array) -> bool:
+    problem = restricted(pinned(problem), ~terminal.drifting)
+    stage = Stage(problem)
+    limits, law = SteadyLimits(problem, stage), law[:, ~terminal.drifting]
+    impulse = impulse_of(stage, Channels(stage), limits, law, 1e-2)
+    return impulse is not None and loop_gain(impulse) < _WIDEST_LOOP_GAIN
 
 
 def compute_terminal_cost(stage: Stage, terminal: Terminal, cost: Cost) -> TerminalCost:
     """Return the terminal law's cost-to-go: P with (A + BK)ᵀ P (A + BK) + Q + KᵀRK ≺ P, and T."""
-    L = terminal.L if isinstance(terminal, Ellipsoid) else np.diag(1 / stage.scales.x)
-    shape, K = np.linalg.inv(L), terminal.K
+    K, kept, sizes = terminal.K, ~terminal.drifting, stage.scales.x
+    L = (terminal.L if isinstance(terminal, Ellipsoid) else np.diag(1 / sizes))[kept]
+    shape = np.zeros(L.T.shape)
+    shape[kept] = sizes[kept, None] * np.linalg.inv(L[:, kept] * sizes[kept])
     A = L @ (stage.A + stage.B @ K) @ shape  # in coordinates of order one
     weight = shape.T @ (cost.Q + K.T @ cost.R @ K) @ shape
     floor = 1e-6 * (np.linalg.norm(weight, 2) or 1.0) * np.eye(len(A))

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from rmpc_ros.arrays import Array
+from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.prediction.bounds import Spread
 from rmpc_ros.prediction.channels import Groups
 from rmpc_ros.prediction.multipliers import Multipliers
 from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.drift import spread_over
 from rmpc_ros.problem.model import Problem
 from rmpc_ros.sdp import is_positive_definite
-from rmpc_ros.terminal.family import Conditions, Terminal
+from rmpc_ros.terminal.family import Conditions, Terminal, without_drift
 from rmpc_ros.terminal.steady import SteadyLimits, excitation
 
 _ROUNDING = 1e-11
@@ -39,6 +40,7 @@ class Ellipsoid(Terminal):
     names: tuple[str, ...]  # of the limit behind each row
     contraction: float  # λ and the multipliers are the certificate of invariance
     multipliers: Array
+    distant: Mask | None = None  # the rows of limits that are far out of the way
 
     @cached_property
     def conditions(self) -> Conditions:
@@ -49,6 +51,7 @@ class Ellipsoid(Terminal):
             np.pad(self.rows, ((0, 0), (0, n))),
             self.reach[:, None],
             self.names,
+            np.zeros(len(self.rows), bool) if self.distant is None else self.distant,
             block_diag(self.floor, self.L),
             Groups(lengths),
             Groups([len(lengths)]),
@@ -59,12 +62,22 @@ class Ellipsoid(Terminal):
         """It gives the θ that minimises ‖L (x − Ex θ)‖."""
         return np.linalg.pinv(self.L @ self.Ex) @ self.L  # type: ignore[no-any-return]
 
-    def may_go_on(self, x: Array, theta: Array) -> bool:
-        return bool((self.slack(x, theta) >= 0).all())  # the set is invariant
+    @property
+    def drifting(self) -> Mask:
+        return np.asarray(~self.L.any(axis=0))
 
     def checked_for(self, problem: Problem) -> Ellipsoid | None:
-        law = self.Ex, self.Eu, self.K
-        return complete(problem, *law, self.L, self.floor, self.contraction, self.multipliers)
+        rest, kept = without_drift(problem, self.drifting), ~self.drifting
+        if rest is None:
+            return None
+        law, L = (self.Ex[kept], self.Eu, self.K[:, kept]), self.L[kept][:, kept]
+        found = complete(rest, *law, L, self.floor, self.contraction, self.multipliers)
+        return found and found.among(kept)
+
+    def among(self, kept: Mask) -> Ellipsoid:
+        """Return this set for a plant that has further states, which drift, beside the `kept`."""
+        Ex, L = spread_over(self.Ex.T, kept).T, spread_over(spread_over(self.L.T, kept).T, kept)
+        return replace(self, Ex=Ex, K=spread_over(self.K, kept), L=L)
 
     def radius(self, x: Array, theta: Array) -> float:
         """Return the least α whose member about θ is invariant and holds x."""
@@ -102,7 +115,8 @@ def complete(
     ):
         return None
 
-    shape = np.linalg.inv(L)  # e = shape · (a vector of length at most α)
+    # e = shape · (a vector of length at most α)
+    shape = stage.scales.x[:, None] * np.linalg.inv(L * stage.scales.x)
     Ce = (stage.Cq + stage.Dqu @ K) @ shape
     driven = np.block([[L @ (stage.A + stage.B @ K) @ shape, np.zeros((n, len(floor)))], [Ce, Cxi]])
     driven /= np.sqrt(np.repeat([contraction, 1 - contraction], [n, len(floor)]))
@@ -124,4 +138,5 @@ def complete(
     reach = np.linalg.norm((limits.C + limits.Du @ K) @ shape, axis=1)
     reach += Spread(stage.blocks).split(limits.Dp, largest_q)[1] @ largest_q
     rows = limits.at_equilibria(Ex, Eu)
-    return Ellipsoid(Ex, Eu, K, L, floor, rows, reach, limits.names, contraction, multipliers)
+    certificate = contraction, multipliers
+    return Ellipsoid(Ex, Eu, K, L, floor, rows, reach, limits.names, *certificate, limits.distant)

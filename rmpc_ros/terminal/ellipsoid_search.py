@@ -6,9 +6,12 @@ import numpy as np
 
 from rmpc_ros import sdp
 from rmpc_ros.prediction.equilibria import equilibria
+from rmpc_ros.prediction.scaling import pinned, scales_of
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem, ProblemError
+from rmpc_ros.problem.analysis import unstabilisable_modes
 from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.drift import restricted
 from rmpc_ros.terminal.ellipsoid import Ellipsoid, complete
 from rmpc_ros.terminal.steady import SteadyLimits, centres, excitation
 from rmpc_ros.terminal.synthesis import Design, Synthesis
@@ -19,32 +22,27 @@ _ROOM = 0.75  # of a limit that the equilibrium also uses up: the set seldom sit
 _ROUNDS = 4
 
 
-def _unstabilisable(stage: Stage) -> bool:
-    """The Hautus test on the nominal plant."""
-    scale = stage.scales.x
-    A, B = stage.A * scale / scale[:, None], stage.B * stage.scales.u / scale[:, None]
-    return any(
-        abs(pole) > 1 - 1e-9
-        and np.linalg.matrix_rank(np.hstack((A - pole * np.eye(len(A)), B)), 1e-8) < len(A)
-        for pole in np.linalg.eigvals(A)
-    )
-
-
 def compute_terminal_set(problem: Problem) -> Ellipsoid:
     """Return a checked law and family of invariant ellipsoids, or say why there is none."""
-    problem = core_of(problem)
+    problem = pinned(core_of(problem))
+    kept = ~scales_of(problem).drifting
+    problem = restricted(problem, kept)
     stage = Stage(problem)
-    limits = SteadyLimits(problem, stage)
+    limits = SteadyLimits(problem, stage, near_only=True)
     Ex, Eu = equilibria(stage, problem.virtual_inputs)
     rows, steady = limits.at_equilibria(Ex, Eu), excitation(stage, Ex, Eu)
     cause = "no equilibrium lies strictly inside the limits"
-    if _unstabilisable(stage):
+    if len(unstabilisable_modes(stage.in_typical_sizes(problem.model))):
         cause = "the nominal plant has a mode that does not decay and that no input can reach"
     else:
-        for centre in centres(rows):
+        for centre in centres(stage, rows, Ex, Eu):
             move = np.eye(len(centre) + 1)  # (1, θ) = move · (1, θ − centre)
             move[1:, 0] = centre
-            room = rows @ move[:, 0] * np.where(np.abs(rows[:, 1:]).max(axis=1) > 1e-9, _ROOM, 1)
+            room = (
+                rows
+                @ move[:, 0]
+                * np.where(np.abs(rows[:, 1:]).max(axis=1, initial=0) > 1e-9, _ROOM, 1)
+            )
             synthesis = Synthesis(stage, limits, room, steady @ move)
             with sdp.one_thread():
                 designs = _scan(synthesis)
@@ -54,12 +52,12 @@ def compute_terminal_set(problem: Problem) -> Ellipsoid:
             )
             for decay, design in designs:
                 floor = synthesis.picks / design.ranges[:, None] @ np.linalg.inv(move)
-                L = np.linalg.inv(design.shape).astype(np.float64)
+                L = np.linalg.inv(design.shape / stage.scales.x[:, None]) / stage.scales.x
                 found = complete(problem, Ex, Eu, design.K, L, floor, 1 - decay, design.multipliers)
                 if found is not None:
                     slack = found.slack(Ex @ centre, centre)
                     if slack.min(initial=1) > 0.01 * (rows @ move[:, 0]).min(initial=1):
-                        return found
+                        return found.among(kept)
                     cause = (
                         "the disturbance, or uncertainty at the set-point, drives every invariant "
                         f"set that was found past the limit {found.names[slack.argmin()]}"

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmpc_ros.arrays import Array, Indices
+from rmpc_ros.arrays import Array, Indices, Mask
 from rmpc_ros.prediction.channels import Groups
+from rmpc_ros.prediction.scaling import pinned
+from rmpc_ros.problem.drift import guarded_states, restricted
 from rmpc_ros.problem.model import Problem
 
 # A plan leaves this share of room around its terminal set, so rounding cannot spoil the hand-over.
@@ -26,6 +28,7 @@ class Conditions:
     rows: Array  # in units of each limit's typical size
     reach: Array  # (rows, sizes), with no negative entry
     names: tuple[str, ...]  # of the limit behind each row
+    distant: Mask  # the rows of limits that are far out of the way
     gauges: Array
     entries_of_gauge: Groups
     gauges_of_size: Groups
@@ -73,16 +76,18 @@ class Terminal(ABC):
     def projection(self) -> Array:
         """The matrix that gives, for a state, a θ whose set is likely to hold it."""
 
+    @property
     @abstractmethod
-    def may_go_on(self, x: Array, theta: Array) -> bool:
-        """Return whether x is a state to which the law can have led from the set about θ.
-
-        False proves that it is not. This is a second line of defence, behind the monitor.
-        """
+    def drifting(self) -> Mask:
+        """The states that the law and the sets ignore. Their rows of Ex are zero."""
 
     @abstractmethod
     def checked_for(self, problem: Problem) -> Terminal | None:
         """Return this law's set as the check finds it for a core problem, or None if it fails."""
+
+    def equilibrium(self, theta: Array) -> Array:
+        """Return the state at which the law comes to rest, with NaN for each that drifts."""
+        return np.where(self.drifting, np.nan, self.Ex @ theta)
 
     def point(self, x: Array, theta: Array) -> Array:
         """Return z = (1, θ, x − Ex θ)."""
@@ -99,3 +104,16 @@ class Terminal(ABC):
     def nearest(self, x: Array) -> Array:
         """Return a θ whose set is likely to hold x."""
         return self.projection @ x
+
+    def holding(self, x: Array) -> Array | None:
+        """Return that θ if its set does hold x, and otherwise None."""
+        theta = self.nearest(x)
+        return theta if (self.slack(x, theta) >= 0).all() else None
+
+
+def without_drift(problem: Problem, drifting: Mask) -> Problem | None:
+    """Return a core problem without the `drifting` states, or None if a limit depends on one."""
+    if drifting.shape != (len(problem.states),):
+        return None
+    needed = guarded_states(problem) | problem.model.A[~drifting].any(axis=0)
+    return None if (drifting & needed).any() else restricted(pinned(problem), ~drifting)

@@ -2,94 +2,146 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from rmpc_ros import qp
-from rmpc_ros.arrays import Array
-from rmpc_ros.prediction.cost import root
+from rmpc_ros.arrays import Array, Mask
+from rmpc_ros.prediction.clock import is_past
+from rmpc_ros.prediction.equilibria import Nearest, equilibria, tracking_weight
 from rmpc_ros.prediction.plan import Goal
-from rmpc_ros.prediction.scaling import Scales
+from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.drift import weighed_states, with_their_causes
 from rmpc_ros.problem.model import Problem
 from rmpc_ros.terminal.family import HANDOVER_MARGIN, Terminal
 
 _SPARE_SIZE = 2e-3  # a target leaves room for a terminal set this much larger than the least
 _SPARE_SLACK = 1e-4  # and this share of each limit, where the set's rows depend on the state
-_TIE_BREAK = 1e-3  # the weight of what Q leaves open, beside Q's least
-_FARTHEST = 1e4  # typical sizes; further away than this, only a reference's direction counts
+_SPARE_SHARES = (1.0, 0.1, 0.0)  # of that room. Less is asked for where no equilibrium has more.
+_TIE_BREAK = 1e-3  # the weight of what the cost leaves open, beside its least
+_FARTHEST = 1e6  # typical sizes; further away than this, only a reference's direction counts
+_MET = 1e-6  # of a typical size, within which an equilibrium meets the reference
 _ROUNDS = 50
 
 
 class Targets:
-    """Finds the admissible equilibrium that is nearest to a reference, in the norm of Q.
+    """Finds the admissible equilibrium that is nearest to the weighted part of a reference."""
 
-    Among those that are equally near, it takes the nearest in units of the typical sizes.
-    """
-
-    def __init__(
-        self, problem: Problem, scales: Scales, terminal: Terminal | None, Q: Array
-    ) -> None:
-        self._terminal, self._scales, self._inputs = terminal, scales, len(problem.inputs)
-        self._shown = np.arange(len(Q)) < len(Q) - problem.hidden_states
-        self._weighted = (Q.diagonal() > 0) if Q.any() else self._shown
+    def __init__(self, problem: Problem, terminal: Terminal | None) -> None:
+        stage = Stage(problem)
+        self._terminal, self._scales, self._inputs = terminal, stage.scales, len(problem.inputs)
+        self._shown = np.arange(len(stage.A)) < len(stage.A) - problem.hidden_states
+        self._weight = tracking_weight(problem, stage.scales.x)
+        self._last: Goal | None = None
+        self._unfinished: tuple[Array, Array] | None = None  # a reference, and its cuts so far
         if terminal is None:
             return
-        # Split θ into the directions that Q sees, and those that it leaves open.
-        weight = root(Q) / (np.linalg.norm(root(Q) * scales.x) or 1.0)
-        seen = weight @ terminal.Ex
-        _, singular, directions = np.linalg.svd(np.vstack((seen, np.zeros(seen.shape[1]))))
-        singular = singular[singular > 1e-10]
-        left_open = directions[len(singular) :].T
-        tie_break = np.diag(1 / scales.x)[self._shown]
-        by_weight = np.linalg.pinv(seen, 1e-10 / singular.max(initial=1e-10)) @ weight
-        remaining = tie_break @ (np.eye(len(Q)) - terminal.Ex @ by_weight)
-        ties = tie_break @ terminal.Ex @ left_open
-        self._unconstrained = by_weight + left_open @ np.linalg.pinv(ties, 1e-12) @ remaining
+        # A weight that is given later may hold a state which the terminal law lets drift. So the
+        # equilibria have coordinates φ of their own here, and θ = to_theta · φ.
+        drifting = terminal.drifting & ~with_their_causes(stage.A, weighed_states(problem.cost))
+        self._Ex, Eu = equilibria(stage, problem.virtual_inputs, drifting)
+        to_typical = np.r_[~terminal.drifting / stage.scales.x, 1 / stage.scales.u][:, None]
+        own, theirs = np.vstack((self._Ex, Eu)), np.vstack((terminal.Ex, terminal.Eu))
+        self._to_theta = np.linalg.pinv(to_typical * theirs) @ (to_typical * own)
+        self._at_rest = _with_followers(stage, self._Ex, Eu, drifting)
+        self._nearest = Nearest(self._Ex, self._weight, stage.scales.x, self._shown & ~drifting)
+        self._home = self._nearest.theta_of_state @ stage.scales.marks[0, : len(stage.A)]
 
-        # θ = the unconstrained one + whitening · step, where ‖step‖ is the distance to minimise.
-        lengths = np.full(len(directions), _TIE_BREAK * singular.min(initial=1.0))
-        lengths[: len(singular)] = singular
-        self._whitening = directions.T / lengths * lengths.max(initial=0)
-
-        conditions, centres = terminal.conditions, len(directions)
+        conditions, centres = terminal.conditions, terminal.Ex.shape[1]
         self._reach = conditions.reach * (1 + 2 * HANDOVER_MARGIN)
-        self._rows = conditions.rows[:, : 1 + centres].copy()
-        on_state = np.abs(conditions.rows[:, 1 + centres :]) @ scales.x
+        self._rows = conditions.rows[:, : 1 + centres]
+        on_state = np.abs(conditions.rows[:, 1 + centres :]) @ stage.scales.x
         self._spare = _SPARE_SIZE * self._reach.sum(axis=1) + _SPARE_SLACK * np.minimum(on_state, 1)
-        room = np.abs(self._rows[:, 0])
-        self._spare = np.where(on_state > 0, np.minimum(self._spare, room / 2), self._spare)
 
-    def goal(self, reference: Array) -> Goal:
-        """With a terminal set, track the nearest admissible equilibrium and its steady input."""
+    def goal(self, reference: Array, until: float | None = None) -> Goal:
+        """With a terminal set, track the nearest admissible equilibrium and its steady input.
+
+        Raises TimeoutError at `until`. The next call for that reference goes on from there.
+        """
+        if self._last is None or not (self._last.reference == reference).all():
+            self._last = self._goal(reference, until)
+        return self._last
+
+    def within_sight(self, goal: Goal, x: Array) -> Goal:
+        """Draw a goal in along its direction, if it is so far from x that no solver could cope."""
+        count, terminal = goal.reference.size, self._terminal
+        distances = (goal.setpoints[:count].reshape(-1, len(x)) - x) / self._scales.x
+        distance = np.abs(distances[:, self._weight.any(axis=0)]).max()
+        if distance <= _FARTHEST:
+            return goal
+        here = [np.resize(x, count), np.zeros(self._inputs)]
+        if terminal is not None:
+            here[1:] = terminal.Eu @ terminal.nearest(x), terminal.nearest(x)
+        start = np.concatenate(here)
+        return replace(goal, setpoints=start + (goal.setpoints - start) * (_FARTHEST / distance))
+
+    def _goal(self, reference: Array, until: float | None) -> Goal:
         terminal, last = self._terminal, reference[-1]
         stated = np.concatenate((reference.ravel(), np.zeros(self._inputs)))
         if terminal is None:
             return Goal(reference, stated, stated)
-        theta = self._nearest(terminal, last)
-        x = terminal.Ex @ theta
+        phi = self._admissible(terminal, last, until)
+        x, theta = self._Ex @ phi, self._to_theta @ phi
         settled = (reference == last).all(axis=1, keepdims=True) | ~self._shown
-        states = np.where(settled, x, reference).ravel()
+        # A state with no weight goes where it must, at the steps before the last as well.
+        states = np.where(settled | ~self._weight.any(axis=0), x, reference).ravel()
         setpoints = np.concatenate((states, terminal.Eu @ theta, theta))
-        reached = np.abs(x - last) <= 1e-6 * (self._scales.x + np.abs(last))
-        admissible = bool(reached[self._weighted].all())
-        return Goal(reference, setpoints, np.concatenate((stated, theta)), x, admissible)
+        allowed = np.abs(self._weight) @ (_MET * self._scales.x + 1e-9 * np.abs(last))
+        met = bool((np.abs(self._weight @ (x - last)) <= allowed).all())
+        return Goal(reference, setpoints, np.concatenate((stated, theta)), self._at_rest @ phi, met)
 
-    def _nearest(self, terminal: Terminal, reference: Array) -> Array:
-        """Cut off one inadmissible θ after another, until half of the spare room is left."""
-        wanted = self._unconstrained @ reference
-        wanted = wanted / max(1.0, np.abs(wanted).max(initial=0) / _FARTHEST)
-        theta, cuts = wanted, np.zeros((0, 1 + len(wanted)))
+    def _admissible(self, terminal: Terminal, reference: Array, until: float | None) -> Array:
+        """Cut off one inadmissible φ after another, until half of the spare room is left."""
+        phi = wanted = self._nearest.theta_of_state @ reference
+        beyond = np.abs(wanted - self._home).max(initial=0) / _FARTHEST
+        if beyond > 1:
+            wanted = self._home + (wanted - self._home) / beyond
+        # A cut is (spare room, a row on (1, φ)).
+        cuts, share, unfinished = np.zeros((0, 2 + len(phi))), 1.0, self._unfinished
+        if unfinished is not None and (unfinished[0] == reference).all():
+            cuts = unfinished[1]
+        self._unfinished = None
         for _ in range(_ROUNDS):
-            point = terminal.point(terminal.Ex @ theta, theta)
+            if len(cuts):
+                phi, share = self._nearest_within(cuts, wanted)
+            theta = self._to_theta @ phi
+            point = np.concatenate(((1.0,), theta, np.zeros(len(reference))))
             sizes = terminal.conditions.size_slopes(point)[:, : 1 + len(theta)]
             rows = self._rows - self._reach @ sizes
-            rows[:, 0] -= self._spare
-            slack = rows @ point[: 1 + len(theta)]
-            if (slack >= -self._spare / 2).all():
+            slack = rows @ point[: 1 + len(theta)] - share * self._spare
+            if (slack >= -share * self._spare / 2 - 1e-9).all():
                 break
-            cuts = np.vstack((cuts, rows[slack < 0]))
-            slopes = cuts[:, 1:]
-            step = qp.least_norm(-slopes @ self._whitening, cuts[:, 0] + slopes @ wanted).x
-            if step is None:
-                return np.zeros(len(theta))
-            theta = wanted + self._whitening @ step
-        return theta
+            new = np.column_stack((self._spare, rows[:, 0], rows[:, 1:] @ self._to_theta))
+            cuts = np.vstack((cuts, new[slack < 0]))
+            if is_past(until):
+                self._unfinished = reference, cuts
+                raise TimeoutError
+        return phi
+
+    def _nearest_within(self, cuts: Array, wanted: Array) -> tuple[Array, float]:
+        """Return the nearest φ that meets the cuts, and the share of the spare room that it has.
+
+        The weighted part is given up only if no move of the other directions will do.
+        """
+        nearest, spare, slopes = self._nearest, cuts[:, 0], cuts[:, 2:]
+        weighted = nearest.weighted / nearest.lengths * nearest.lengths.max(initial=0)
+        cheap = nearest.left_open * max(np.abs(weighted).max(initial=0), 1.0) / _TIE_BREAK
+        for share in _SPARE_SHARES:
+            slack = cuts[:, 1] + slopes @ wanted - share * spare
+            for moves in (nearest.left_open, np.hstack((weighted, cheap))):
+                step = qp.least_norm(-slopes @ moves, slack).x if moves.size else None
+                if step is not None:
+                    return wanted + moves @ step, share
+        return self._home, 0.0
+
+
+def _with_followers(stage: Stage, Ex: Array, Eu: Array, drifting: Mask) -> Array:
+    """Fill in where the `drifting` states come to rest, or NaN if some never do."""
+    own, sizes, Ex = stage.A[drifting][:, drifting], stage.scales.x[drifting, None], Ex.copy()
+    if np.abs(np.linalg.eigvals(own)).max(initial=0) < 1 - 1e-9:
+        pushed = (stage.A @ Ex + stage.B @ Eu)[drifting] / sizes
+        Ex[drifting] = sizes * np.linalg.solve(np.eye(len(own)) - own * sizes.T / sizes, pushed)
+    else:
+        Ex[drifting] = np.nan
+    return Ex

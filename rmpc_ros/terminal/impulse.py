@@ -73,9 +73,9 @@ def loop_gain(impulse: Impulse) -> float:
     return float(np.abs(np.linalg.eigvals(loop)).max(initial=0))
 
 
-def onto_equilibria(impulse: Impulse, Ex: Array) -> Array:
+def onto_equilibria(to_error: Array, Ex: Array) -> Array:
     """Return the θ, as a matrix on the scaled x, that leaves the signals the least energy."""
-    responses = impulse.to_error.reshape(-1, len(Ex))
+    responses = to_error.reshape(-1, len(Ex))
     energy = responses.T @ responses
     energy += 1e-9 * (np.trace(energy) or 1.0) * np.eye(len(Ex))
     return np.linalg.lstsq(Ex.T @ energy @ Ex, Ex.T @ energy, rcond=1e-14)[0].astype(np.float64)

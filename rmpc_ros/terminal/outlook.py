@@ -13,7 +13,7 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Channels
 from rmpc_ros.prediction.cost import StageSignal
-from rmpc_ros.prediction.riccati import stationary
+from rmpc_ros.prediction.riccati import even_weight, stationary
 from rmpc_ros.prediction.stage import Stage
 
 _SLIGHT_WEIGHTS = (1e-12, 1e-9, 1e-6, 1e-3)  # on everything; the least that gives a law is taken
@@ -56,13 +56,14 @@ def _best_law(stage: Stage, weight: Array) -> tuple[Array | None, Array]:
     typical = np.r_[stage.scales.x, stage.scales.u]
     largest = (weight.diagonal() * typical**2).max()
     for slight in _SLIGHT_WEIGHTS if largest else ():
-        if law := stationary(stage, weight + np.diag(slight * largest / typical**2)):
+        if law := stationary(stage, weight + slight * largest * even_weight(stage)):
             return law
     return None, np.zeros(stage.A.shape)
 
 
 def _excess(P: Array, own: Array) -> Array:
     """Return the part of P − own that is positive, where P + own has a unit diagonal."""
-    size = np.sqrt(np.maximum((P + own).diagonal(), 1e-300))
-    values, vectors = np.linalg.eigh((P - own) / size / size[:, None])
+    size = np.sqrt(np.maximum((P + own).diagonal(), 0.0))
+    divisor = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh((P - own) / divisor / divisor[:, None])
     return (vectors * np.maximum(values, 0)) @ vectors.T * size * size[:, None]  # type: ignore[no-any-return]

@@ -47,9 +47,10 @@ class Synthesis:
     def __init__(self, stage: Stage, limits: SteadyLimits, room: Array, steady: Array) -> None:
         self.stage, self.structure = stage, Multipliers(stage.blocks)
         n, m = stage.B.shape
-        widest = np.diag(1 / (_WIDEST * np.r_[stage.scales.x, stage.scales.u]))
+        typical = np.r_[stage.scales.x, stage.scales.u]
+        widest = np.diag(1 / (_WIDEST * typical))
         stated = np.hstack((limits.C, limits.Du)) / room[:, None]
-        self._rows = without_weaker(np.vstack((stated, widest)))
+        self._rows = without_weaker(np.vstack((stated, widest)) * typical) / typical
 
         # q = Cξ ξ at an equilibrium, where ξ = picks · (1, θ) leaves out what does not matter.
         excites = np.where(np.abs(steady) > 1e-12, steady, 0.0)
@@ -73,7 +74,7 @@ class Synthesis:
         stage, T = self.stage, around.shape
         n, m = stage.B.shape
         q, e = n, n + self.structure.q
-        whiten = np.linalg.inv(T)
+        whiten = np.linalg.inv(T / stage.scales.x[:, None]) / stage.scales.x
         parts = [
             np.vstack((whiten @ stage.A @ T, stage.Cq @ T)),
             np.vstack((whiten @ stage.B, stage.Dqu)) * stage.scales.u,
@@ -139,7 +140,8 @@ class Synthesis:
             shape = around.shape @ np.linalg.cholesky(y[self._Q])
         except np.linalg.LinAlgError:
             return None
-        K = self.stage.scales.u[:, None] * y[self._Y] @ np.linalg.inv(around.shape @ y[self._Q])
+        x, u = self.stage.scales.x, self.stage.scales.u
+        K = u[:, None] * y[self._Y] @ np.linalg.inv(around.shape / x[:, None] @ y[self._Q]) / x
         return Design(
             shape,
             around.ranges * np.sqrt(y[self._M]),

@@ -10,16 +10,18 @@ where Γ is the gain from p to q, summed over all time. The sizes of the set are
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rmpc_ros.arrays import Array
+from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.prediction.channels import Channels, Groups
 from rmpc_ros.prediction.equilibria import equilibria
-from rmpc_ros.prediction.stage import SHORT_HORIZON, Stage
+from rmpc_ros.prediction.sides import MEASURED
+from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.drift import spread_over
 from rmpc_ros.problem.model import Problem
-from rmpc_ros.terminal.family import Conditions, Terminal
+from rmpc_ros.terminal.family import Conditions, Terminal, without_drift
 from rmpc_ros.terminal.impulse import Impulse, impulse_of, loop_gain, onto_equilibria
 from rmpc_ros.terminal.knots import knots_of
 from rmpc_ros.terminal.steady import SteadyLimits
@@ -31,7 +33,6 @@ _ROW_TOLERANCE = 0.01  # of a limit, which is lost by keeping only the knots
 _PEAK_TOLERANCE = 0.02  # and likewise of a peak of q
 _ROUNDING = 1e-9  # relative, on every gain
 _DRIFT = 1e-11  # of a typical state in one step, which covers the rounding of an equilibrium
-_FORGIVEN = 1e-4  # of a limit, in `may_go_on`: the rounding of measured states adds up
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +44,8 @@ class Tail(Terminal):
     K: Array
     polytope: Conditions
     to_centre: Array
-    present: Array  # the limits at this very step, as slacks on (1, θ, e)
     loop_gain: float  # the spectral radius of Γ
+    kept: Mask  # the states that do not drift
 
     @property
     def conditions(self) -> Conditions:
@@ -54,12 +55,29 @@ class Tail(Terminal):
     def projection(self) -> Array:
         return self.to_centre
 
-    def may_go_on(self, x: Array, theta: Array) -> bool:
-        # The law keeps the limits from the polytope on, but need not stay inside it.
-        return bool((self.present @ self.point(x, theta) >= -_FORGIVEN).all())
+    @property
+    def drifting(self) -> Mask:
+        return ~self.kept
 
     def checked_for(self, problem: Problem) -> Tail | None:
-        return tail_of(problem, self.K)
+        rest = without_drift(problem, self.drifting)
+        tail = None if rest is None else tail_of(rest, self.K[:, self.kept])
+        return tail and tail.among(self.kept)
+
+    def among(self, kept: Mask) -> Tail:
+        """Return this tail for a plant that has further states, which drift, beside the `kept`."""
+        rows, gauges = (
+            spread_over(self.polytope.rows, kept),
+            spread_over(self.polytope.gauges, kept),
+        )
+        return replace(
+            self,
+            Ex=spread_over(self.Ex.T, kept).T,
+            K=spread_over(self.K, kept),
+            polytope=replace(self.polytope, rows=rows, gauges=gauges),
+            to_centre=spread_over(self.to_centre, kept),
+            kept=kept,
+        )
 
 
 def tail_of(problem: Problem, K: Array) -> Tail | None:
@@ -67,7 +85,7 @@ def tail_of(problem: Problem, K: Array) -> Tail | None:
 
     All that the set rests on is worked out here, so K may come from anywhere.
     """
-    stage = Stage(problem, SHORT_HORIZON)
+    stage = Stage(problem)
     channels, limits = Channels(stage), SteadyLimits(problem, stage)
     Ex, Eu = equilibria(stage, problem.virtual_inputs)
     responses = (impulse_of(stage, channels, limits, K, decay) for decay in _DECAYS)
@@ -80,14 +98,15 @@ def tail_of(problem: Problem, K: Array) -> Tail | None:
         return None
 
     q_at_rest, slack_at_rest = channels.Cq @ Ex + channels.Dqu @ Eu, limits.at_equilibria(Ex, Eu)
-    projection = onto_equilibria(impulse, Ex / stage.scales.x[:, None])
-    extent = _extent(impulse, channels)
+    near = np.r_[np.ones(channels.q.entries, bool), ~limits.distant]
+    projection = onto_equilibria(impulse.to_error[:, near], Ex / stage.scales.x[:, None])
+    extent = _extent(impulse.to_error[:, near][:, channels.q.entries :])
     peaks = _peaks(impulse, channels, q_at_rest, extent)
     polytope = _polytope(impulse, channels, limits, slack_at_rest, amplification, peaks, extent)
     for matrix in (polytope.rows, polytope.gauges):  # from the scaled e to the user's units
         matrix[:, -len(Ex) :] /= stage.scales.x
-    present = np.hstack((slack_at_rest, -(limits.C + limits.Du @ K)))
-    return Tail(Ex, Eu, K, polytope, projection / stage.scales.x, present, loop_gain(impulse))
+    kept = np.ones(len(Ex), bool)
+    return Tail(Ex, Eu, K, polytope, projection / stage.scales.x, loop_gain(impulse), kept)
 
 
 def _amplification(impulse: Impulse) -> Array | None:
@@ -101,9 +120,9 @@ def _amplification(impulse: Impulse) -> Array | None:
     return inverse * (1 + _ROUNDING) if (loop @ s < s * (1 - _ROUNDING)).all() else None
 
 
-def _extent(impulse: Impulse, channels: Channels) -> Array:
+def _extent(to_limits: Array) -> Array:
     """Estimate how large each entry of e can be in the set, up to its typical size."""
-    peak = np.abs(impulse.to_error[:, channels.q.entries :]).max(axis=(0, 1), initial=0)
+    peak = np.abs(to_limits).max(axis=(0, 1), initial=0)
     return 1 / np.maximum(peak / 2, 1.0)  # type: ignore[no-any-return]
 
 
@@ -142,7 +161,7 @@ def _polytope(
     """Keep each limit at its knots. The sizes are each |eᵢ|, and then each channel's peak."""
     n, count, first_row = len(extent), channels.count, channels.q.entries
     disturbance = channels.bounds.max(axis=0)
-    drifted = _DRIFT * impulse.summed.sum(axis=1)
+    drifted = (_DRIFT + MEASURED) * impulse.summed.sum(axis=1)
 
     # Every channel's magnitude, as a matrix on (1, peaks).
     pushed = impulse.q_gains[:, count:] @ disturbance + channels.q.sums(drifted[:first_row])
@@ -178,6 +197,7 @@ def _polytope(
         np.vstack(rows),
         np.vstack(reach),
         tuple(names),
+        np.repeat(limits.distant, [len(each) for each in rows[1:]]),
         np.vstack(gauges),
         Groups(entries),
         Groups([1] * n + [len(each) for each in peaks.gauges]),

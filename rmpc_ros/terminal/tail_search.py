@@ -1,4 +1,4 @@
-"""The search for a law whose tail is large. It sees the plant and its limits, and no weight.
+"""The search for a law whose tail is large. It does not depend on how large any weight is.
 
 A candidate is an LQR whose weights lie on the limits, on q, and slightly on all the rest.
 Only if none of those fits are the entries of the law moved freely.
@@ -15,7 +15,9 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Channels, Groups
 from rmpc_ros.prediction.equilibria import equilibria
 from rmpc_ros.prediction.riccati import stationary
-from rmpc_ros.prediction.stage import SHORT_HORIZON, Stage
+from rmpc_ros.prediction.scaling import pinned, scales_of
+from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.drift import restricted
 from rmpc_ros.problem.model import Problem
 from rmpc_ros.terminal.impulse import Impulse, impulse_of, loop_gain, onto_equilibria
 from rmpc_ros.terminal.steady import SteadyLimits, centres
@@ -49,13 +51,17 @@ class _Candidate:
 
 def find_tail(problem: Problem) -> Tail | None:
     """Return the best tail that is found for a core problem, or None."""
-    stage = Stage(problem, SHORT_HORIZON)
-    limits, (Ex, Eu) = SteadyLimits(problem, stage), equilibria(stage, problem.virtual_inputs)
-    for centre in centres(limits.at_equilibria(Ex, Eu)):
+    problem = pinned(problem)
+    kept = ~scales_of(problem).drifting
+    problem = restricted(problem, kept)
+    stage = Stage(problem)
+    Ex, Eu = equilibria(stage, problem.virtual_inputs)
+    limits = SteadyLimits(problem, stage, near_only=True)
+    for centre in centres(stage, limits.at_equilibria(Ex, Eu), Ex, Eu):
         best = _Search(stage, limits, Ex, Eu, centre).best()
         tail = tail_of(problem, best.K) if best.K is not None and best.rank == _FITS else None
         if tail is not None and (tail.slack(Ex @ centre, centre) > 0).all():
-            return tail
+            return tail.among(kept)
     return None
 
 
@@ -188,7 +194,8 @@ class _Search:
 
         # Probe the set along each state, less the part that a move of θ takes up, and along θ.
         n = len(self._Ex)
-        probes = (np.eye(n) - self._Ex @ onto_equilibria(impulse, self._Ex)) * self._probe_sizes
+        probes = np.eye(n) - self._Ex @ onto_equilibria(impulse.to_error, self._Ex)
+        probes *= self._probe_sizes
         peak = np.abs(impulse.to_error.reshape(-1, n) @ probes)
         peak = peak.reshape(impulse.to_error.shape).max(axis=0)
         q_peak, row_peak = np.split(peak, [channels.q.entries])

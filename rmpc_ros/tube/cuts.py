@@ -71,7 +71,7 @@ def cuts_at(tube: Tube, jacobian: Array, worst: WorstCase, rows: Indices) -> Cut
         slopes = signals.q_groups.slopes(values, worst.q_norms, slopes)
         tangents += on_channels @ tube.amplification @ slopes
     at_rest = np.concatenate((tube.from_disturbance + rounding * tube.from_rounding, (1, rounding)))
-    margin = signals.typical[rows] * _MARGIN_A_STEP * signals.step[rows] + _MARGIN
+    margin = _MARGIN_A_STEP * signals.step[rows] + _MARGIN
     linear[:, -1] += gains @ at_rest + margin - signals.bound[rows]
     return Cuts(rows, linear, tangents, np.zeros(len(rows)))
 

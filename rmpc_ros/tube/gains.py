@@ -26,9 +26,10 @@ def first_tube(signals: Signals) -> Tube:
     if isinstance(terminal, Tail):
         return Tube(signals, laws[0])
     on_rows = np.zeros(len(signals.limited))
-    np.maximum.at(on_rows, signals.signal, signals.factor**2)
+    np.maximum.at(on_rows, signals.signal, signals.factor**2 * ~signals.distant)
     of_input = signals.by_step[signals.in_limited, signals.layout.n :].any(axis=1)
-    on_gauges = np.full(len(signals.gauges), signals.reach.max(initial=0) ** 2)
+    reach = signals.reach[~signals.distant[len(signals.sides) :]]
+    on_gauges = np.full(len(signals.gauges), reach.max(initial=0) ** 2)
     q_choices = (0.03, 1.0, 30.0) if signals.channels.count else (0.0,)
     for inputs, q, end in itertools.product((1.0, 0.1, 10.0, 100.0), q_choices, (1.0, 10.0)):
         limited = on_rows * np.where(of_input, inputs, 1.0)
@@ -49,4 +50,4 @@ def _fullness(tube: Tube) -> float:
         sizes = signals.terminal.conditions.sizes(spread[len(signals.limited) :])
         shares[len(signals.sides) :] += signals.reach @ sizes
     hard = np.r_[[not side.soft for side in signals.sides], np.ones(len(signals.reach))] > 0
-    return float(np.nan_to_num((shares[hard] ** 4).sum(), nan=np.inf))
+    return float(np.nan_to_num((shares[hard & ~signals.distant] ** 4).sum(), nan=np.inf))

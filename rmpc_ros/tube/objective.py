@@ -19,7 +19,6 @@ from rmpc_ros.tube.signals import Series, Signals, joined
 # Slight weights make the optimum unique. Each is relative to the cost of moving an input by its
 # typical size: the dearest for the inputs themselves, and the cheapest for θ.
 _ON_INPUTS, _ON_THETA = 1e-6, 1e-2
-_FARTHEST = 1e6  # typical sizes; further away than this, only a reference's direction counts
 
 
 class Objective:
@@ -63,9 +62,7 @@ class Objective:
 
     def _take(self, goal: Goal) -> None:
         if goal is not self._goal:
-            target = self._as_motion(goal.setpoints)
-            distance = np.abs(target / self._signals.layout.typical).max()
-            self._pull = self._from_target @ target / max(1.0, distance / _FARTHEST)
+            self._pull = self._from_target @ self._as_motion(goal.setpoints)
             self._goal, self._stated = goal, self._as_motion(goal.stated)
 
     def _as_motion(self, setpoints: Array) -> Array:

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.prediction.plan import Answer, Goal, Request
+from rmpc_ros.prediction.clock import is_past
+from rmpc_ros.prediction.plan import Answer, Goal, Request, not_cheapest, not_optimised
 from rmpc_ros.prediction.size import affordable_seconds
-from rmpc_ros.prediction.step import Source
+from rmpc_ros.prediction.step import Failure, Source
 from rmpc_ros.problem.model import Cost, Problem
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.tube.descent import descent
 from rmpc_ros.tube.gains import first_tube
 from rmpc_ros.tube.objective import Objective
-from rmpc_ros.tube.program import Ending, Program, Result
+from rmpc_ros.tube.program import Program, Result, Task
 from rmpc_ros.tube.report import Reporter
 from rmpc_ros.tube.signals import Signals
 from rmpc_ros.tube.size import seconds_for_new_gains
@@ -54,25 +54,30 @@ class TubePlanner:
     def reset(self) -> None:
         self._held.forget()
         self._last_gains: Array | None = None  # of the last step's plan, if it had one
+        self._search_from: Array | None = None  # the gains at which the last step's search gave up
         self._share, self._pause, self._wait = _FIRST_SHARE, 0, 0
 
     def answers(
         self, request: Request, goal: Goal, method: str, until: float | None
     ) -> Iterator[Answer]:
-        optimum = self._objective.unconstrained(request.x, goal)
-        fixed = self._held.minimise(optimum, until)
+        task = Task(self._objective.unconstrained(request.x, goal), request.rounding, until)
+        fixed = self._held.minimise(task)
         if fixed.passed:
-            yield self._certified(request, fixed, Source.FIXED_GAIN, goal)
-            if method != "fixed_gain" and (better := self._improved(fixed, optimum, goal, until)):
-                yield self._certified(request, better, Source.CE_RMPC, goal)
+            answer = self._certified(request, fixed, Source.FIXED_GAIN, goal)
+            yield answer
+            if method != "fixed_gain" and self._improves and fixed.price:
+                if better := self._improved(fixed, task, goal):
+                    yield self._certified(request, better, Source.CE_RMPC, goal)
+                elif is_past(until):
+                    yield answer.noting(not_optimised(Failure.OUT_OF_TIME))
             return
 
-        may_move = method != "fixed_gain" and self._held.blocked_by(fixed.worst) is None
-        best = self._with_last_gains(optimum, until, fixed) if may_move else fixed
-        if not best.passed and best.ending is not Ending.OUT_OF_TIME:
-            best = self._held.least_violation(optimum, until, fixed.point)
+        may_move = method != "fixed_gain" and fixed.blocked is None
+        best = self._with_last_gains(task, fixed) if may_move else fixed
+        if best.failure not in (None, Failure.OUT_OF_TIME):
+            best = _cheapest(self._held.least_violation(task, fixed.point), task)
         if may_move and not best.passed:
-            best = self._searched(best, optimum, until)
+            best = self._searched(best, task)
         if best.passed:
             source = Source.FIXED_GAIN if best.program is self._held else Source.CE_RMPC
             yield self._certified(request, best, source, goal)
@@ -81,23 +86,22 @@ class TubePlanner:
             yield self._reporter.refusal(request, best)
 
     def _certified(self, request: Request, result: Result, source: Source, goal: Goal) -> Answer:
-        self._last_gains = result.program.tube.K
-        return self._reporter.certified(request, result, source, goal)
+        self._last_gains, self._search_from = result.program.tube.K, None
+        answer = self._reporter.certified(request, result, source, goal)
+        return answer.noting(not_cheapest(result.unfinished)) if result.unfinished else answer
 
-    def _with_last_gains(self, optimum: Array, until: float | None, fixed: Result) -> Result:
+    def _with_last_gains(self, task: Task, fixed: Result) -> Result:
         """Solve with the last plan's gains, one step on. The rest of that plan then still fits."""
         terminal, last = self._signals.terminal, self._last_gains
-        if last is None or fixed.ending is Ending.OUT_OF_TIME:
+        if last is None or is_past(task.until):
             return fixed
         K = np.concatenate((last[1:], [last[-1] if terminal is None else terminal.K]))
-        return self._program(K).minimise(optimum, until, fixed.point)
+        return self._program(K).minimise(task, fixed.point)
 
-    def _improved(
-        self, fixed: Result, optimum: Array, goal: Goal, until: float | None
-    ) -> Result | None:
+    def _improved(self, fixed: Result, task: Task, goal: Goal) -> Result | None:
         """Return a cheaper plan whose cost bound is no higher, if one descent finds it."""
         self._wait = max(self._wait - 1, 0)
-        if not (self._improves and fixed.price) or self._wait or _out_of_time(until):
+        if self._wait or is_past(task.until):
             return None
         errors = self._objective.errors(fixed.worst.motion, goal) / self._objective.unit
         worthwhile = _WORTHWHILE * float(errors @ errors) / 2
@@ -105,7 +109,7 @@ class TubePlanner:
             return None
         change = descent(fixed, self._reporter.cost_slopes(fixed, goal))
         program = self._program(self._held.tube.K + self._share * change)
-        trial, bound = program.minimise(optimum, until, fixed.point), self._reporter.cost_bound
+        trial, bound = program.minimise(task, fixed.point), self._reporter.cost_bound
         saved = fixed.price - trial.price
         better = trial.passed and saved > 0 and bound(trial, goal) <= bound(fixed, goal)
 
@@ -114,22 +118,30 @@ class TubePlanner:
         self._wait = self._pause = 0 if paid else min(2 * self._pause + 1, _LONGEST_PAUSE)
         return trial if better else None
 
-    def _searched(self, best: Result, optimum: Array, until: float | None) -> Result:
-        """Move the gains until some plan passes, or the rounds or the time are used up."""
-        trial = best
+    def _searched(self, best: Result, task: Task) -> Result:
+        """Move the gains until some plan passes, or the rounds or the time are used up.
+
+        A search that fails is carried on at the next step, and after that begun afresh.
+        """
+        trial, resumed, self._search_from = best, self._search_from, None
+        if resumed is not None and not is_past(task.until):
+            trial = self._program(resumed).least_violation(task, best.point)
         for count in range(self._rounds):
-            if not trial.cuts.duals.any() or _out_of_time(until):
+            if trial.passed or not trial.cuts.duals.any() or is_past(task.until):
                 break
             # The violation has kinks, so a step that makes it worse is taken all the same.
             share = _SEARCH_SHARE * _SHRINK**count
             program = self._program(trial.program.tube.K + share * descent(trial))
-            trial = program.least_violation(optimum, until, trial.point)
-            if trial.passed:
-                cheapest = program.minimise(optimum, until, trial.point)
-                return cheapest if cheapest.passed else trial
+            trial = program.least_violation(task, trial.point)
             if trial.violation < best.violation:
                 best = trial
-        return replace(best, ending=Ending.OUT_OF_TIME) if _out_of_time(until) else best
+        if trial.passed:
+            return _cheapest(trial, task)
+        if is_past(task.until):
+            self._search_from = trial.program.tube.K
+            return replace(best, failure=Failure.OUT_OF_TIME)
+        self._search_from = trial.program.tube.K if resumed is None else None
+        return best
 
     def _program(self, K: Array) -> Program:
         return Program(Tube(self._signals, K), self._objective)
@@ -142,5 +154,11 @@ def _tube_price(result: Result) -> float:
     return float(result.cuts.duals @ (worst.excess[rows] - nominal + signals.bound[rows]))
 
 
-def _out_of_time(until: float | None) -> bool:
-    return until is not None and time.monotonic() >= until
+def _cheapest(feasible: Result, task: Task) -> Result:
+    """Go from a motion that merely passes to the cheapest, or else say why not."""
+    if not feasible.passed:
+        return feasible
+    cheapest = feasible.program.minimise(task, feasible.point)
+    late = cheapest.failure is Failure.OUT_OF_TIME
+    unfinished = Failure.OUT_OF_TIME if late else Failure.NUMERICAL
+    return cheapest if cheapest.passed else replace(feasible, unfinished=unfinished)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
-from enum import Enum
 
 import numpy as np
 
 from rmpc_ros import qp
 from rmpc_ros.arrays import Array, Indices, Mask
-from rmpc_ros.prediction.sides import ON_THE_LIMIT
+from rmpc_ros.prediction.clock import is_past
+from rmpc_ros.prediction.sides import MEASURED, ON_THE_LIMIT
+from rmpc_ros.prediction.step import Failure
 from rmpc_ros.tube.cuts import Cuts, cuts_at, no_cuts
 from rmpc_ros.tube.objective import Objective
 from rmpc_ros.tube.tube import Tube, WorstCase
@@ -25,13 +25,13 @@ _FIRST_CAUTION, _GROWTH, _MOST_CAUTION = 1e-4, 3.0, 0.3
 _ENOUGH, _ANCHOR = 0.02, 1e-3
 
 
-class Ending(Enum):
-    """Why a solve stopped."""
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What all the solves of one step have in common."""
 
-    PASSED = "passed the check"
-    INFEASIBLE = "infeasible"
-    OUT_OF_TIME = "out of time"
-    NUMERICAL_FAILURE = "numerical failure"
+    optimum: Array  # (ξ*, x₀, 1), with no limits
+    rounding: Array | None = None  # of each entry of x₀
+    until: float | None = None  # a `time.monotonic()` value
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +39,17 @@ class Result:
     """The last motion of a solve, with its check and the cuts that hold it there."""
 
     program: Program
-    ending: Ending
+    failure: Failure | None  # None if the motion passed the check
+    blocked: int | None  # the worst row that no input can keep
     point: Array  # (ξ, x₀, 1)
     worst: WorstCase
     cuts: Cuts
     price: float  # ‖ξ − ξ*‖² / 2: what the limits cost
+    unfinished: Failure | None = None  # why a motion that passed is not the cheapest
 
     @property
     def passed(self) -> bool:
-        return self.ending is Ending.PASSED
+        return self.failure is None
 
     @property
     def violation(self) -> float:
@@ -63,8 +65,13 @@ class Program:
         self._count = len(objective.to_xi)
         self.controlled = _controlled(tube, objective.jacobian[:, : self._count].any(axis=1))
         # No input changes the other rows, so a state that lies on such a limit must pass.
-        self._allowed = np.where(self.controlled, 0.0, ON_THE_LIMIT * tube.signals.typical + 1e-15)
-        self._threshold = np.where(self.controlled, -_NEAR * tube.signals.typical, np.inf)
+        signals, self._fixed = tube.signals, np.flatnonzero(~self.controlled)
+        self._forgiven = ON_THE_LIMIT + MEASURED * tube.per_rounding()[self._fixed]
+        on_start = objective.jacobian[signals.in_limited, self._count : -1]
+        self._on_start = np.abs(
+            signals.factor[self._fixed, None] * on_start[signals.signal[self._fixed]]
+        )
+        self._threshold = np.where(self.controlled, -_NEAR, np.inf)
         self.forget()
 
     def forget(self) -> None:
@@ -75,23 +82,35 @@ class Program:
         """Return the worst case of the motion at `point`."""
         return self.tube.worst_case(self.objective.basis @ point)
 
-    def passes(self, worst: WorstCase) -> bool:
-        """Return whether every row holds for every Δ and w. This alone leads to `certified`."""
-        return bool((worst.excess < self._allowed).all())
+    def _judged(self, worst: WorstCase, task: Task) -> tuple[bool, int | None]:
+        """Return whether every row holds for every Δ and w, and the worst that no input can keep.
 
-    def blocked_by(self, worst: WorstCase) -> int | None:
-        """Return the worst row that no input can keep."""
-        broken = ~self.controlled & ~(worst.excess < self._allowed)
-        return int(np.where(broken, worst.excess, -np.inf).argmax()) if broken.any() else None
+        This alone leads to `certified`.
+        """
+        beyond = worst.excess[self._fixed] - self._forgiven
+        if task.rounding is not None:
+            beyond -= self._on_start @ task.rounding
+        if not (beyond < 0).all():
+            return False, int(self._fixed[beyond.argmax()])
+        return bool((worst.excess[self.controlled] < 0).all()), None
 
-    def minimise(self, optimum: Array, until: float | None, hint: Array | None = None) -> Result:
-        """Find the motion nearest to the unconstrained `optimum` that passes the check.
+    def _result(
+        self, task: Task, failure: Failure, point: Array, worst: WorstCase, cuts: Cuts
+    ) -> Result:
+        """Judge the last motion of a solve. `failure` is the cause, if it does not pass."""
+        (passed, blocked), step = self._judged(worst, task), point - task.optimum
+        cause = None if passed else failure if blocked is None else Failure.INFEASIBLE
+        return Result(self, cause, blocked, point, worst, cuts, float(step @ step) / 2)
+
+    def minimise(self, task: Task, hint: Array | None = None) -> Result:
+        """Find the motion nearest to the unconstrained optimum that passes the check.
 
         The first cuts are those of the last solve, or else those at the point `hint`.
         """
         cuts = self._kept if hint is None else self._cuts(self.check(hint))
+        optimum = task.optimum
         point, worst, caution, most = optimum, None, _FIRST_CAUTION, _MOST_CAUTION
-        ending = Ending.NUMERICAL_FAILURE
+        failure = Failure.NUMERICAL
         for _ in range(_ROUNDS):
             if len(cuts):
                 rows = cuts.linear + (1 + caution) * cuts.tangents
@@ -101,54 +120,50 @@ class Program:
                         most = caution = caution / 8
                         continue
                     if solution.status is qp.Status.INFEASIBLE:
-                        ending = Ending.INFEASIBLE
+                        failure = Failure.INFEASIBLE
                     break
                 point, cuts = self._moved(optimum, solution.x), replace(cuts, duals=solution.duals)
                 caution = min(_GROWTH * caution, most)
             worst = self.check(point)
-            if self.passes(worst):
-                ending = Ending.PASSED
+            passed, blocked = self._judged(worst, task)
+            if passed or blocked is not None:
                 break
-            if self.blocked_by(worst) is not None:
-                ending = Ending.INFEASIBLE
-                break
-            if until is not None and time.monotonic() >= until:
-                ending = Ending.OUT_OF_TIME
+            if is_past(task.until):
+                failure = Failure.OUT_OF_TIME
                 break
             cuts = self._thinned(cuts) + self._cuts(worst)
-        self._kept = cuts.only((cuts.duals > 0) & (ending is not Ending.INFEASIBLE))
-        step = point - optimum
-        return Result(self, ending, point, worst or self.check(point), cuts, float(step @ step) / 2)
+        result = self._result(task, failure, point, worst or self.check(point), cuts)
+        # Cuts with which a solve failed are no place for the next to start.
+        self._kept = cuts.only((cuts.duals > 0) & (result.failure in (None, Failure.OUT_OF_TIME)))
+        return result
 
-    def least_violation(self, optimum: Array, until: float | None, hint: Array) -> Result:
+    def least_violation(self, task: Task, hint: Array) -> Result:
         """Minimise the largest excess, over the inputs and θ themselves and not over the cost."""
-        objective, count = self.objective, self._count
+        objective, count, optimum = self.objective, self._count, task.optimum
         offsets = objective.from_xi @ optimum[:count]
         anchor = optimum.copy()
         anchor[:count] /= max(1.0, np.abs(offsets).max())
         to_step = objective.to_xi / _ANCHOR
         point, worst = hint, self.check(hint)
-        cuts, ending = self._cuts(worst), Ending.INFEASIBLE
+        cuts, failure = self._cuts(worst), Failure.INFEASIBLE
         for _ in range(_ROUNDS if len(cuts) else 0):
             # The variables are the step from the anchor, and the largest excess plus `_ENOUGH`.
             rows = cuts.linear + cuts.tangents
             A = np.column_stack((rows[:, :count] @ to_step, np.full(len(rows), -1.0)))
             solution = qp.least_norm(A, -(rows @ anchor) - _ENOUGH, cuts.duals)
             if solution.x is None:
-                ending = Ending.NUMERICAL_FAILURE
+                failure = Failure.NUMERICAL
                 break
             point = self._moved(anchor, to_step @ solution.x[:-1])
             worst, cuts = self.check(point), replace(cuts, duals=solution.duals)
             foreseen, reached = solution.x[-1] - _ENOUGH, worst.excess[self.controlled].max()
             if reached < 0 or reached - foreseen < 0.02 * foreseen + 1e-7:
                 break
-            if until is not None and time.monotonic() >= until:
-                ending = Ending.OUT_OF_TIME
+            if is_past(task.until):
+                failure = Failure.OUT_OF_TIME
                 break
             cuts = self._thinned(cuts) + self._cuts(worst, foreseen)
-        step = point - optimum
-        ending = Ending.PASSED if self.passes(worst) else ending
-        return Result(self, ending, point, worst, cuts, float(step @ step) / 2)
+        return self._result(task, failure, point, worst, cuts)
 
     def _moved(self, point: Array, step: Array) -> Array:
         moved = point.copy()

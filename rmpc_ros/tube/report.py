@@ -7,10 +7,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from rmpc_ros.arrays import Array, Indices
-from rmpc_ros.prediction.plan import Answer, Goal, Request, StoredTube, refusal
+from rmpc_ros.prediction.plan import Answer, Goal, Request, StoredPlan, refusal
 from rmpc_ros.prediction.step import Margin, Policy, Prediction, Source, Step
 from rmpc_ros.tube.cost_bound import CostBound
-from rmpc_ros.tube.program import Ending, Program, Result
+from rmpc_ros.tube.program import Program, Result
 from rmpc_ros.tube.signals import Signals
 
 
@@ -63,17 +63,17 @@ class Reporter:
             reference_admissible=goal.admissible,
         )
         theta = worst.motion[layout.theta]
-        plan = StoredTube(inputs, constants.K, self._signals.terminal, theta, states)
+        plan = StoredPlan(states, inputs, constants.K[:, :, None], self._signals.terminal, theta)
         return Answer(request.number, step, plan)
 
     def refusal(self, request: Request, result: Result) -> Answer:
         """Return the input of a result that did not pass, and the limit that stands in the way."""
         layout, worst, program = self._signals.layout, result.worst, result.program
-        blocked = program.blocked_by(worst)
+        assert result.failure is not None
+        blocked = result.blocked
         rows = self._hard[program.controlled[self._hard]] if blocked is None else np.r_[blocked]
         u = layout.steps(worst.motion)[0, layout.n :]
-        infeasible = blocked is not None or result.ending is not Ending.OUT_OF_TIME
-        return refusal(request, u, self._tightest(worst.excess, rows), infeasible)
+        return refusal(request, u, self._tightest(worst.excess, rows), result.failure)
 
     def cost_bound(self, result: Result, goal: Goal) -> float:
         """Return a bound on the user's cost, about the reference as it was stated."""

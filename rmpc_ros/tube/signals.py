@@ -14,8 +14,9 @@ from scipy import sparse
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Channels, Groups
 from rmpc_ros.prediction.cost import StageSignal
+from rmpc_ros.prediction.riccati import even_weight
 from rmpc_ros.prediction.sides import sides_of
-from rmpc_ros.prediction.stage import SHORT_HORIZON, Stage
+from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.model import Limits, Problem
 from rmpc_ros.terminal.family import HANDOVER_MARGIN, Terminal
 
@@ -89,7 +90,7 @@ class Signals:
 
     def __init__(self, problem: Problem, terminal: Terminal | None) -> None:
         self.problem, self.terminal = problem, terminal
-        self.stage = stage = Stage(problem, SHORT_HORIZON)
+        self.stage = stage = Stage(problem)
         self.channels = channels = Channels(stage)
         N, centres = problem.horizon, 0 if terminal is None else terminal.Ex.shape[1]
         self.layout = layout = Layout(stage, N, centres)
@@ -107,10 +108,7 @@ class Signals:
         self.factor = np.array([side.sign / side.scale for side in sides])
         self.bound = np.array([side.sign * side.bound / side.scale for side in sides])
         self.step = np.array([side.step for side in sides], np.int64)
-        # The share of its scale that a row typically moves by. It is small for a distant limit.
-        self.typical = np.minimum(
-            np.abs(self.factor) * (abs(self.limited.on_motion) @ layout.typical)[self.signal], 1.0
-        )
+        self.distant = np.array([side.distant for side in sides], bool)
         self.gauges = layout.at_the_end(np.zeros((0, layout.n)), np.zeros((0, centres)))
         self.gauge_groups, self.reach = Groups([]), np.zeros((0, 0))
         if terminal is not None:
@@ -139,11 +137,8 @@ class Signals:
         a soft limit is ignored: see `absorbing`.
         """
         layout, weighed = self.layout, np.flatnonzero((weights > 0) & ~self.soft)
-        width = layout.n + layout.m
         rows, steps = self.by_step[weighed], self._step_of_signal[weighed]
-        matrices = np.tile(
-            np.diag(slight / layout.typical[:width] ** 2), (layout.horizon + 1, 1, 1)
-        )
+        matrices = np.tile(slight * even_weight(self.stage), (layout.horizon + 1, 1, 1))
         for k in np.unique(steps):
             now = steps == k
             matrices[k] += rows[now].T * weights[weighed[now]] @ rows[now]
@@ -183,7 +178,7 @@ class Signals:
         self.factor = np.r_[self.factor, np.full(count, -1.0)]
         self.bound = np.r_[self.bound, np.zeros(count)]
         self.step = np.r_[self.step, np.full(count, layout.horizon + 1)]
-        self.typical = np.r_[self.typical, np.ones(count)]
+        self.distant = np.r_[self.distant, conditions.distant]
         self.reach = conditions.reach * (1 + HANDOVER_MARGIN)
         self.gauges, self.gauge_groups = on_motion(conditions.gauges), conditions.entries_of_gauge
 

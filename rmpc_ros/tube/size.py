@@ -30,5 +30,6 @@ def require_tube_fits(problem: Problem) -> None:
 def seconds_for_new_gains(signals: Signals) -> float:
     """Estimate, from the size alone, the time to change the gains once and solve again."""
     steps = signals.layout.horizon + 1
-    entries = len(signals.watched) * steps * signals.stage.Bp.shape[1]
+    limited = len(set(signals.signal[~signals.distant].tolist()))
+    entries = (len(signals.q) + limited + len(signals.gauges)) * steps * signals.stage.Bp.shape[1]
     return _LEAST_SECONDS + _SECONDS_A_STEP * steps + _SECONDS_AN_ENTRY * entries

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.prediction.sides import MEASURED
 from rmpc_ros.tube.response import Response
 from rmpc_ros.tube.signals import Signals
 
@@ -60,6 +61,11 @@ class Tube:
         self._widest = float((np.abs(response.to_p).sum(axis=1) * self._to_typical).max())
         self._spread_factor = np.abs(signals.factor)
 
+    def per_rounding(self) -> Array:
+        """Return how much each limit's row grows for a δ of one."""
+        on_signals = self.gains @ np.r_[self.from_rounding, 0.0, 1.0]
+        return self._spread_factor * on_signals[self.signals.signal]  # type: ignore[no-any-return]
+
     def worst_case(self, motion: Array) -> WorstCase:
         """Bound every row over all Δ and w. A motion that strays from the model pays in δ."""
         signals = self.signals
@@ -68,6 +74,7 @@ class Tube:
         s = self.amplification @ q_norms + self.from_disturbance
         largest = np.abs(motion * self._to_typical).max() + self._widest * s.max(initial=1.0)
         rounding = np.abs(values[signals.in_defects]).max() + self._unit_error * largest
+        rounding += MEASURED
         magnitudes = np.concatenate((s + rounding * self.from_rounding, (1.0, rounding)))
 
         spread = self.gains @ magnitudes
