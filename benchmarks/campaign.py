@@ -27,6 +27,7 @@ from rmpc_ros.arrays import Array
 
 PLANTS = 500
 GROUPINGS = ("tube", "adaptive", "tube", "single", "tube", "adaptive", "tube", "rows")
+_LARGEST = {"adaptive": 200, "single": 120, "rows": 70}  # a larger plant would take minutes
 STALLED = 0.01  # a final offset, in natural units, in which each limit is 1 to 3 from zero
 _BROKEN = 1e-9  # in natural units, and under float32 also one spacing of that at the limit
 _ATTACK_STEPS, _TWIN_STEPS, _MOST_CALM_STEPS, _SETTLED = 60, 12, 600, 1e-4
@@ -80,7 +81,10 @@ class Findings:
 def examine(seed: int) -> Findings:
     """Draw one plant, attack it, let it settle, and run it again in natural units."""
     rng = np.random.default_rng(seed)
-    plant, found = random_plant(rng), Findings(seed, GROUPINGS[seed % len(GROUPINGS)])
+    plant, grouping = random_plant(rng), GROUPINGS[seed % len(GROUPINGS)]
+    size = plant.horizon * (len(plant.Q) + len(plant.R) * (1 + plant.delay))
+    size *= 1 + len(plant.slopes) + len(plant.bound) + len(plant.Q) * (plant.error is not None)
+    found = Findings(seed, grouping if size <= _LARGEST.get(grouping, np.inf) else "tube")
     spelling = random_spelling(plant, rng)
     with sdp.one_thread():
         loops = [_start(plant, each, found.grouping) for each in (spelling, plain_spelling(plant))]

@@ -22,6 +22,8 @@ from rmpc_ros.terminal.goal import Targets
 if TYPE_CHECKING:
     from rmpc_ros.lmi.plan import Plan
 
+_DISTURBANCE_SHARE = 0.2
+
 
 @dataclass(frozen=True, eq=False)
 class Objective:
@@ -31,6 +33,7 @@ class Objective:
     offset: float
     unit: float
     tolerance: float  # on γ², tighter when the inputs can change only a small share of the cost
+    left_out: Array  # of q
 
 
 def goal_for(stacked: Stacked, Q: Array, reference: Array) -> Goal:
@@ -42,9 +45,13 @@ def goal_for(stacked: Stacked, Q: Array, reference: Array) -> Goal:
 class CostSignal:
     """z = Z (1, x₀, d, p) − Zr · setpoints, where `setpoints` is (r₀ … r_N, u*, θ*).
 
-    With a terminal set, the uncertainty in the cost acts on q − q*, where q* belongs to the target.
-    The worst case is then least at the target itself. With q whole, it is least somewhere short of
-    it, where the uncertainty has less to act on, and the plant would stop there.
+    With a terminal set, the cost leaves out a part of q, or the plant would stop short:
+
+    - q*, which belongs to the target. The worst case is least where the uncertainty has less to
+      act on, and that is somewhere short of it.
+    - Near the target, most of the disturbance. A plan would lean against the worst of it for ever.
+
+    `bound` adds what was left out.
     """
 
     def __init__(
@@ -89,13 +96,19 @@ class CostSignal:
     def _q_at_target(self, setpoints: Array) -> Array:
         """Return q* over the horizon, as the cost condition scales it."""
         s, c = self._stacked, self.condition
-        if s.terminal is None:
-            return np.zeros(c.size - c.head)
         (n, m), N = s.stage.B.shape, s.problem.horizon
         x, u = np.split(setpoints[N * n : (N + 1) * n + m], [n])
         q = c.W[c.head :]
         q = q[:, s.x0_columns] @ x + q[:, s.v_columns] @ np.tile(u / s.stage.scales.u, N)
         return np.where(np.abs(q) > 1e-12, q, 0.0)
+
+    def _disturbance_left_out(self, distance: float, gain: Array) -> Array:
+        """Return so much of the disturbance that the rest moves z by little beside `distance`."""
+        disturbance = self.condition.W[self.condition.head :, 0]
+        if not disturbance.any():
+            return disturbance
+        effect = float(np.linalg.norm(self._worst_spread(gain, disturbance)))
+        return disturbance * max(1 - _DISTURBANCE_SHARE * distance / (effect or np.inf), 0.0)
 
     def _worst_spread(self, gain: Array, q0: Array) -> Array:
         """Bound how far the uncertainty moves each entry of z, given the nominal q."""
@@ -105,11 +118,11 @@ class CostSignal:
 
     def bound(self, plan: Plan, goal: Goal) -> float | None:
         """Bound the cost about the stated reference, with the uncertainty on q whole."""
-        if plan.cost_bound is None:
+        if plan.objective is None or plan.cost_bound is None:
             return None
-        q_star, further = self._q_at_target(goal.setpoints), 0.0
-        if q_star.any():
-            further += self._size * float(np.linalg.norm(self._worst_spread(plan.gain, q_star)))
+        left_out, further = plan.objective.left_out, 0.0
+        if left_out.any():
+            further += self._size * float(np.linalg.norm(self._worst_spread(plan.gain, left_out)))
         if goal.setpoints is not goal.stated:
             further += self.distance(goal.setpoints, goal.stated)
         return (math.sqrt(plan.cost_bound) + further) ** 2 if further else plan.cost_bound
@@ -139,7 +152,11 @@ class CostSignal:
         fixed = z - self._basis @ (z @ self._basis)
         placed = np.zeros(c.size)
         placed[1 : c.head] = shift @ self._basis / self._size
-        placed[c.head :] = -self._q_at_target(setpoints)
+        left_out = np.zeros(c.size - c.head)
+        if self._stacked.terminal is not None and not start.freedom:
+            distance = float(np.linalg.norm((c.W @ point + placed)[: c.head]))
+            left_out = self._q_at_target(setpoints) + self._disturbance_left_out(distance, gain)
+        placed[c.head :] = -left_out
 
         column = c.W @ point + placed
         worst = np.abs(column[: c.head]) + self._worst_spread(gain, column[c.head :])
@@ -148,4 +165,6 @@ class CostSignal:
         scale = float(np.sqrt(worst @ worst) + 1e-4 * self._authority)
         tolerance = 1e-4 * min(1.0, max(self._authority / scale, 1e-5))
         unit = (scale * self._size) ** 2
-        return Objective(Instance(c, placed, scale), float(fixed @ fixed), unit, tolerance)
+        return Objective(
+            Instance(c, placed, scale), float(fixed @ fixed), unit, tolerance, left_out
+        )

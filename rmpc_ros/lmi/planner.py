@@ -178,7 +178,10 @@ class LmiPlanner:
             yield answer.noting(not_optimised(failure))
         else:
             self._previous = optimised
-            yield self._certified(request, optimised, Source(method), goal)
+            # The minimised cost leaves out a part of the bound, which must not get worse either.
+            bounds = [self._cost.bound(each.plan, goal) or 0.0 for each in (optimised, fixed)]
+            best = optimised if bounds[0] <= bounds[1] else fixed
+            yield self._certified(request, best, Source(method), goal)
 
     def _guesses(self, x: Array, method: str, goal: Goal) -> list[Plan]:
         """Return a guess of the decision with each gain to try, the most promising first."""

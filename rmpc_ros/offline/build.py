@@ -17,10 +17,10 @@ from rmpc_ros.lmi.size import require_solvable
 from rmpc_ros.offline.cells import Box, CellSolver, Examined
 from rmpc_ros.offline.region import region_of
 from rmpc_ros.offline.table import Cell, Table, fingerprint, terminal_set_for
-from rmpc_ros.prediction.sizing import sizes_of
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.sizing import sizes_of
 from rmpc_ros.terminal.cost import terminal_cost_for
 
 DEFAULT_BUDGET = 400

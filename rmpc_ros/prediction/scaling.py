@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
-from rmpc_ros.prediction.sizing import DISTANT, sizes_of
 from rmpc_ros.problem.model import Limits, Problem, Sizes
+from rmpc_ros.problem.sizing import DISTANT, sizes_of
 
 
 class Scales(Sizes):

@@ -11,7 +11,7 @@ p and q short, and q is zero at each equilibrium that does not depend on the par
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -55,27 +55,42 @@ class Enclosure(NamedTuple):
     remainder: Remainder
 
 
-def enclose(
-    plant: StatedPlant, sample_time: float, sway: Mapping[str, float], inputs: Array
-) -> tuple[Enclosure, Enclosure]:
-    """The enclosure, and an untrimmed one that also covers what the structure shows to be zero.
+class Sampled(NamedTuple):
+    """A stated plant over one sample. The first axis of M runs over 1 and each δ."""
 
-    The untrimmed one is what earlier tables were built for: see `folding.unfolded`.
+    plant: StatedPlant
+    M: Array  # [A B Bw; 0]
+    Phi: Polynomial
+    flow: Array  # the nominal M of a continuous plant, and zero for a discrete one
+    swaying: Array
 
-    `sway` is half the width over which each δ may move within a sample. `inputs` are typical
-    sizes, which affect how tight the result is and not whether it is sound.
-    """
-    n, m = plant.model.B.shape
-    stated = plant.stacked()
+
+def sampled(plant: StatedPlant, sample_time: float, sway: Mapping[str, float]) -> Sampled:
+    """Sample a plant. `sway` is half the width over which each δ may move within a sample."""
+    n, stated = len(plant.model.A), plant.stacked()
     names, width = list(stated.slopes), stated.nominal.shape[1]
     M = np.zeros((1 + len(names), width, width))
     M[:, :n] = [stated.nominal, *stated.slopes.values()]
     swaying = np.array([sway[name] for name in names])
     if plant.continuous:
-        Phi, flow = _sample(plant, M * sample_time, swaying), M[0]
-    else:
-        flow = np.zeros((width, width))
-        Phi = Polynomial(np.eye(len(M), len(names), -1), M, error=np.zeros_like(flow))
+        return Sampled(plant, M, _sample(plant, M * sample_time, swaying), M[0], swaying)
+    flow = np.zeros((width, width))
+    Phi = Polynomial(np.eye(len(M), len(names), -1), M, error=np.zeros_like(flow))
+    return Sampled(plant, M, Phi, flow, swaying)
+
+
+def enclose(
+    sample: Sampled, inputs: Array, states: Array | None = None
+) -> tuple[Enclosure, Enclosure]:
+    """The enclosure, and an untrimmed one that also covers what the structure shows to be zero.
+
+    The untrimmed one is what earlier tables were built for: see `folding.unfolded`.
+
+    `inputs` and `states` are typical sizes, which affect how tight the result is and not whether
+    it is sound. With no `states`, it is shaped as for a table of format 1, which depends on units.
+    """
+    plant, M, Phi, flow, swaying = sample
+    (n, m), names, width = plant.model.B.shape, list(plant.stacked().slopes), M.shape[1]
 
     nominal, slopes = Phi.coefficients[0, :n], Phi.coefficients[1 : len(M), :n, : n + m]
     model = replace(plant.model, A=nominal[:, :n], B=nominal[:, n : n + m], Bw=nominal[:, n + m :])
@@ -89,8 +104,9 @@ def enclose(
         # If no δ drives what a δ sees, and each is held, then Φ is affine as it stands.
         curved = exact_product(seen[:, :n], driven).any()
         if driven.size and (curved or swaying.any()):
-            spread = typical_motion(model, inputs)
-            out, into = _sizes(spread[rows]), _sizes(seen @ spread)
+            spread = typical_motion(model, inputs, states)
+            rounded = power_of_two if states is None else _to_six_digits
+            out, into = _sizes(spread[rows], rounded), _sizes(seen @ spread, rounded)
             parts = Phi.coefficients[1:, rows][:, :, columns] * into / out[:, None]
             error = (Phi.error + _ROUNDING * Phi.bound)[rows][:, columns] * into / out[:, None]
             S, L, R = cover(Phi.powers[1:], parts, error)
@@ -116,11 +132,11 @@ def enclose(
             AffineMatrix(nominal[:, part], {k: S[:, part] for k, S in zip(names, blocks.slopes)})
             for part in (slice(n), slice(n, n + m))
         )
-        sampled = replace(plant, model=model, A=A, B=B, Bw=AffineMatrix(model.Bw), continuous=False)
+        affine = replace(plant, model=model, A=A, B=B, Bw=AffineMatrix(model.Bw), continuous=False)
         bound = product(model.bound, gains.T)
         used = bound.any(axis=0)
         remainder = Remainder(blocks.Bp, blocks.C, directions[:, used], bound[:, used])
-        return Enclosure(sampled, remainder)
+        return Enclosure(affine, remainder)
 
     return assembled(trimmed, gains), assembled(untrimmed, untrimmed_gains)
 
@@ -132,7 +148,7 @@ def input_sizes(low: Array, high: Array) -> Array:
     return np.where(largest > 0, largest, 1.0)
 
 
-def typical_motion(model: Model, inputs: Array) -> Array:
+def typical_motion(model: Model, inputs: Array, undriven: Array | None = None) -> Array:
     """Z such that (x, u) = Z·(white noise) is a typical point, after a horizon of random inputs."""
     n, m = model.B.shape
     A = model.A / max(1.0, np.abs(np.linalg.eigvals(model.A)).max())
@@ -140,14 +156,20 @@ def typical_motion(model: Model, inputs: Array) -> Array:
     for _ in range(max(len(model.bound), n) - 1):
         responses.append(A @ responses[-1])
     states = np.linalg.qr(np.hstack(responses).T)[1].T
-    # Each state also moves a little by itself, and a state that nothing drives has size 1.
+    # Each state also moves a little by itself, and a state that nothing drives by its given size.
     sizes = np.linalg.norm(states, axis=1)
-    states = np.hstack([states, np.diag(np.where(sizes > 0, sizes / 100, 1.0)), np.zeros((n, m))])
+    own = np.where(sizes > 0, sizes / 100, 1.0 if undriven is None else undriven)
+    states = np.hstack([states, np.diag(own), np.zeros((n, m))])
     return np.vstack([states, np.eye(m, states.shape[1], states.shape[1] - m) * inputs[:, None]])
 
 
-def _sizes(rows: Array) -> Array:
-    return np.array([power_of_two(size) for size in np.linalg.norm(rows, axis=1)])
+def _to_six_digits(size: float) -> float:
+    return round_up(size, 20) or 1.0
+
+
+def _sizes(rows: Array, rounded: Callable[[float], float]) -> Array:
+    """Return the length of each row, `rounded` so that LAPACK's last bits do not show."""
+    return np.array([rounded(size) for size in np.linalg.norm(rows, axis=1)])
 
 
 def _driven(slopes: Array, flow: Array) -> tuple[Array, list[int]]:

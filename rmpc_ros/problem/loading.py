@@ -16,7 +16,7 @@ from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.cost_section import read_cost
 from rmpc_ros.problem.document import read_document
 from rmpc_ros.problem.dynamics import read_dynamics
-from rmpc_ros.problem.enclosure import enclose, input_sizes
+from rmpc_ros.problem.enclosure import enclose, input_sizes, sampled
 from rmpc_ros.problem.entry import Entry, entry_from_python
 from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features_section import KEYS, read_operating_point, with_features
@@ -31,6 +31,7 @@ from rmpc_ros.problem.limits_section import LimitReader, Row
 from rmpc_ros.problem.links import resolve_links
 from rmpc_ros.problem.model import Channels, Folding, Model, Problem, Scenario
 from rmpc_ros.problem.plant_section import StatedPlant, read_plant
+from rmpc_ros.problem.sizing import sizes_of
 from rmpc_ros.problem.systems import expand_system
 from rmpc_ros.problem.table_section import read_table
 from rmpc_ros.problem.truth import Truth
@@ -81,7 +82,7 @@ def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
     terminal = _terminal_kind(fields.get("terminal"))
     if terminal == "polytope":
         rows += limit_reader.polytope(fields["terminal"])
-    cost = read_cost(fields["cost"], reader, plant.model)
+    stated_cost = read_cost(fields["cost"], reader, plant.model)
     sides = {row.name: (row.lower[0], row.upper[0]) for row in rows}
     input_min, input_max = np.array([sides.get(name, (-np.inf, np.inf)) for name in inputs]).T
     sway = reader.sway(plant.varying)
@@ -92,11 +93,11 @@ def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
                 "expected the limit to have a parameter of its own"
             )
     point = read_operating_point(fields.get("operating_point"), reader, rows, *plant.model.B.shape)
-    sizes = input_sizes(input_min - point[1], input_max - point[1])
-    enclosure, untrimmed = enclose(plant, sample_time, sway, sizes)
+    sample = sampled(plant, sample_time, sway)
+    enclosure, untrimmed = enclose(sample, input_sizes(input_min - point[1], input_max - point[1]))
     terms = dict.fromkeys([*reader.parameters, *sorted(reader.terms)])
-    before_folding = channels(*lift(*untrimmed, rows, cost, terms)[:3])
-    model, limits, final_limits, cost = lift(*enclosure, rows, cost, terms)
+    before_folding = channels(*lift(*untrimmed, rows, stated_cost, terms)[:3])
+    model, limits, final_limits, cost = lift(*enclosure, rows, stated_cost, terms)
 
     simulation = fields["simulation"].fields(optional=_SIMULATION) if "simulation" in fields else {}
     truth = _truth(plant, rows, reader, sample_time)
@@ -131,7 +132,22 @@ def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
         truth=None if exact else truth,
         matrix_files=matrix_files,
     )
-    return _folded(with_features(problem, fields, reader, point), before_folding)
+    featured = with_features(problem, fields, reader, point)
+    if enclosure.remainder.Bp.size:  # shape it again, now that the plant's typical sizes are known
+        enclosure, _ = enclose(sample, *_plant_sizes(featured))
+        model, limits, final_limits, cost = lift(*enclosure, rows, stated_cost, terms)
+        problem = replace(problem, model=model, limits=limits, final_limits=final_limits, cost=cost)
+        featured = with_features(problem, fields, reader, point)
+    return _folded(featured, before_folding)
+
+
+def _plant_sizes(problem: Problem) -> tuple[Array, Array]:
+    """Size the inputs and states by the plant and its limits, which are all that a table knows."""
+    core, (n, m) = core_of(problem), problem.model.B.shape
+    origin, cost = np.zeros(len(core.states)), core.cost
+    unweighted = replace(cost, Q=0 * cost.Q, R=0 * cost.R)
+    sizes = sizes_of(replace(core, reference=origin, simulation=Scenario(origin), cost=unweighted))
+    return sizes.u[:m], sizes.x[:n]
 
 
 def _folded(problem: Problem, before: Channels) -> Problem:
