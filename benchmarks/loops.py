@@ -14,17 +14,17 @@ import numpy as np
 from rmpc_ros import Controller, Problem, load_problem
 from rmpc_ros.arrays import Array
 from rmpc_ros.examples import example_path
+from rmpc_ros.prediction.judge import Judge, input_changes
 from rmpc_ros.problem.features import centred, features_of, resting_input
 from rmpc_ros.simulation import Plant
 from rmpc_ros.simulation.dials import dials
 from rmpc_ros.simulation.extents import limit_scales
-from rmpc_ros.simulation.run import input_changes
 
 Law = Callable[[Array], tuple[Array, bool]]  # x to u, and whether the optimisation found a solution
 
 FRESH = ("ce_rmpc", "nl_rmpc", "fixed_gain")  # the sources that mean a plan solved on this step
 STEPS = 120  # of an off-centre run
-_BROKEN = 1e-6  # a smaller excess over a limit is rounding
+_PEERS_TOLERANCE = 1e-6  # by which their solvers may pass a limit that they mean to keep
 _LOST = 20  # an excess above this, and above the limit's own size, ends the run
 
 
@@ -94,16 +94,17 @@ def run(
         unsolved += not solved
         diverged = bool((_excess(values[-1], limits.lower[0], limits.upper[0]) > lost).any())
     x, u, rows = np.array(states), np.array(inputs), np.array(values)
-    excess, sizes = _hard_excess(problem, u, rows)
+    judge = Judge(problem)
+    judged = judge.with_rates(rows, u)
     return Trace(
         states=x,
         inputs=u,
         seconds=np.array(seconds),
         unsolved=unsolved,
-        violations=int((excess > _BROKEN).any(axis=1).sum()),
+        violations=len(judge.breaches(judged, _PEERS_TOLERANCE)),
         stage_costs=stage_costs(problem, x, u, rows),
         diverged=diverged,
-        worst_excess=float((excess / sizes).max()),
+        worst_excess=float((-judge.slack(judged) / judge.sizes[:, None]).max(initial=0)),
     )
 
 
@@ -159,13 +160,3 @@ def stage_costs(problem: Problem, states: Array, inputs: Array, limit_values: Ar
 
 def _excess(values: Array, lower: Array, upper: Array) -> Array:
     return np.maximum(0.0, np.maximum(values - upper, lower - values))
-
-
-def _hard_excess(problem: Problem, inputs: Array, limit_values: Array) -> tuple[Array, Array]:
-    """The excess over each limit row and then each rate limit at each step, and their sizes."""
-    limits, features = problem.limits, features_of(problem)
-    rows = _excess(limit_values, limits.lower[0], limits.upper[0])
-    rates = _excess(input_changes(problem, inputs), features.rate_min, features.rate_max)
-    rate_sizes = (features.rate_max - features.rate_min) / 2
-    sizes = np.r_[limit_scales(problem), rate_sizes]
-    return np.hstack((rows, rates)), np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)

@@ -35,6 +35,7 @@ from rmpc_ros.nodes.isolation import isolate
 from rmpc_ros.nodes.rig import Rig, RigError
 from rmpc_ros.nodes.runtime import STEADY, Alarm, ros_process
 from rmpc_ros.nodes.topics import to_stamp
+from rmpc_ros.prediction.judge import Judge
 from rmpc_ros.problem import Problem, load_problem
 from rmpc_ros.simulation import Plant
 
@@ -74,6 +75,7 @@ class Robot:
         self.recovering = True
         self._rig, self._problem, self._pids = rig, problem, (controller, os.getpid())
         self._plant = Plant(problem, variation="jumping")
+        self._judge = Judge(problem)
         self._u = np.zeros(len(problem.inputs))
         self._clock = rig.node.create_publisher(Clock, "clock", 1)
         self._states = rig.node.create_publisher(State, "state", 10)
@@ -106,9 +108,8 @@ class Robot:
         if self.excuse == "inactive":  # it may have been cut off in mid-tick
             sample.excuse = self.excuse
         values = limits.C @ self._plant.step(self._u) + limits.Du @ self._u
-        excess = np.maximum(limits.lower[0] - values, values - limits.upper[0]).max()
-        sample.broke = bool(excess > 1e-9)
-        if excess > 0.5:  # without commands, this plant is unstable
+        sample.broke = bool(self._judge.broken(values).any())
+        if self._judge.slack(values).min() < -0.5:  # without commands, this plant is unstable
             self.resets += 1
             self._plant = Plant(self._problem, variation="jumping", seed=self.resets)
         self._sample()

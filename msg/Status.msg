@@ -9,6 +9,8 @@ string TABLE="table"
 string TERMINAL="terminal"
 string BEST_EFFORT="best_effort"
 
+uint16 FOR_ALL_TIME=65535
+
 # The stamp is when the command was sent.
 std_msgs/Header header
 
@@ -33,6 +35,9 @@ float64 latency
 bool deadline_missed
 # Samples were lost before this one, or the clock jumped, so the stored plan was dropped.
 bool gap
+# The steps that the certificate covers, this one included: 0 for none, or FOR_ALL_TIME.
+# The field lies in what would be padding, so a message without it has the same bytes otherwise.
+uint16 certified_steps
 
 # The limit that the plan comes closest to, such as "force.max", the step at which it does,
 # and the worst-case distance. If infeasible, the limit that blocks. Empty, 0 and NaN if unknown.
@@ -44,15 +49,15 @@ float64 tightest_margin
 string[] soft_limits
 float64[] soft_excess
 
-# The solver found no plan from this state.
+# The solver found no plan from this state, and not for lack of time. A stored one may still hold.
 bool infeasible
 # The stated uncertainty and disturbance cannot explain the transition into this state.
 bool model_violation
 
 # The state that the plant is heading for under `terminal: invariant`, and otherwise empty.
 float64[] equilibrium
-# False if that is only the nearest admissible equilibrium to the reference.
+# False if no admissible equilibrium meets the weighted part of the reference.
 bool reference_admissible
 
-# One line for a person. Empty when all is well.
+# One line for a person. Empty when all is well. If a lower rung answered, it says why.
 string detail

@@ -1,4 +1,4 @@
-"""`rmpc check`: explains a problem and tries its start state."""
+"""`rmpc check`: explains a problem and tries its closed loop."""
 
 from __future__ import annotations
 
@@ -11,18 +11,18 @@ from rmpc_ros.cli import options, report
 from rmpc_ros.cli.description import describe
 from rmpc_ros.cli.paths import find_problem
 from rmpc_ros.cli.report import show
-from rmpc_ros.control import Controller
+from rmpc_ros.cli.time_limit import OutOfTime, TimeLimit
+from rmpc_ros.cli.trial_run import try_closed_loop
+from rmpc_ros.control import Controller, Step
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem import Problem, ProblemError, load_problem
 from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.features import features_of
-from rmpc_ros.simulation import Plant
-from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.family import Terminal
 
-SUMMARY = "explain a problem, and test its terminal set, start state and solve time"
-_TIMED_STEPS = 20
+SUMMARY = "explain a problem, and test its terminal set, start state, closed loop and solve time"
+_TIME_LIMIT = 90.0  # seconds
 _OCTAVES = 40.0  # about a state's typical size, within which the terminal set's edge is sought
 _NO_GUARANTEE = {
     "none": "none: the limits are certified over the horizon only",
@@ -33,40 +33,66 @@ _NO_GUARANTEE = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help=options.FILE_HELP)
     parser.add_argument("--no-solve", action="store_true", help="only read and describe the file")
+    parser.add_argument(
+        "--time-limit",
+        type=options.seconds,
+        default=_TIME_LIMIT,
+        metavar="SECONDS",
+        help="after which the check gives up (default: %(default)g)",
+    )
     options.add_controller_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    limit = TimeLimit(arguments.time_limit)
+    try:
+        with limit:
+            return 0 if _check(arguments, limit) else 1
+    except OutOfTime:
+        show("UNFINISHED", f"after {limit.seconds:g} s it was still {limit.doing}")
+        show("", "--time-limit gives it longer")
+        return 1
+
+
+def _check(arguments: argparse.Namespace, limit: TimeLimit) -> bool:
     problem = load_problem(find_problem(arguments.file))
     settings = options.controller_settings(arguments)
     describe(problem)
     if arguments.no_solve:
-        return 0
+        return True
+    limit.doing = "preparing the controller"
+    show("working", f"{limit.doing}; the check ends within {limit.seconds:g} s")
     try:
         controller = settings.build(problem)
     except ProblemError as error:
         if error.key != "terminal":
             raise
         show("terminal", f"FAILED: {error.cause}")
-        return 1
+        return False
     show("grouping", f"{controller.grouping}: {controller.grouping_reason}")
     found = "an invariant set was found: after one certified step, the limits hold for all time"
     show("terminal", _NO_GUARANTEE.get(problem.terminal, found))
     if controller.terminal is not None:
         _describe_terminal(controller.terminal, problem)
-    return 0 if _try_start(problem, controller) else 1
+    limit.doing = "solving the first step"
+    first = controller.step(problem.simulation.initial_state)
+    _describe_start(problem, controller, first)
+    return first.certified and try_closed_loop(problem, controller, first, limit)
 
 
 def _describe_terminal(terminal: Terminal, problem: Problem) -> None:
     """The set about the equilibrium that suits the start, which a plan must end in."""
     show("", "it is an ellipsoid" if isinstance(terminal, Ellipsoid) else "it is a tail")
     core, n = core_of(problem), len(problem.states)
+    if drifting := [name for name, drifts in zip(core.states, terminal.drifting) if drifts]:
+        show("", f"it lets {', '.join(drifting)} drift, which nothing limits, weighs or depends on")
     theta = terminal.nearest(core.simulation.initial_state)
     centre = terminal.Ex @ theta
     if not (terminal.slack(centre, theta) > 0).all():
         return
-    spans = [_span(terminal, theta, axis) for axis in np.diag(scales_of(core).x)[:n]]
-    half = np.array([share for share, _ in spans]) * scales_of(core).x[:n]
+    sizes = scales_of(core).x
+    spans = [_span(terminal, theta, axis) for axis in np.diag(sizes)[:n]]
+    half = np.array([share for share, _ in spans]) * sizes[:n]
     about = report.vector(centre[:n] + features_of(problem).state)
     show("", f"about {about} it spans +-{report.vector(half)}, along one state at a time")
     if np.isfinite(half).any():
@@ -87,10 +113,8 @@ def _span(terminal: Terminal, theta: Array, axis: Array) -> tuple[float, str]:
     return (2**inside if limit else np.inf), limit
 
 
-def _try_start(problem: Problem, controller: Controller) -> bool:
-    start = problem.simulation.initial_state
-    step = controller.step(start)
-    margin = step.tightest
+def _describe_start(problem: Problem, controller: Controller, step: Step) -> None:
+    start, margin = problem.simulation.initial_state, step.tightest
     in_ellipsoid = isinstance(controller.terminal, Ellipsoid)
     if controller.grouping == "tube" and in_ellipsoid and step.prediction is None:
         show("tube", "it finds no plan from the start. Under uncertainty this wide, it grows with")
@@ -100,7 +124,7 @@ def _try_start(problem: Problem, controller: Controller) -> bool:
         show("start", f"{report.vector(start)} is NOT certified: {cause}")
         if margin is not None:
             show("blocked by", f"{margin.limit} at step {margin.step}, margin {margin.margin:.3g}")
-        return False
+        return
     bound = "" if step.cost_bound is None else f", cost at most {step.cost_bound:.6g}"
     show("start", f"{report.vector(start)} is certified: u = {report.vector(step.u)}{bound}")
     if margin is not None:
@@ -109,16 +133,3 @@ def _try_start(problem: Problem, controller: Controller) -> bool:
         show("soft limit", report.breach(soft))
     if not step.reference_admissible and step.equilibrium is not None:
         show("reference", f"not admissible; heading for {report.vector(step.equilibrium)}")
-    _time_steps(problem, controller)
-    return True
-
-
-def _time_steps(problem: Problem, controller: Controller) -> None:
-    times = run_loop(controller, Plant(problem), 1 + _TIMED_STEPS).solve_times
-    first, later = times[0], times[1:] if len(times) > 1 else times
-    show("solve time", report.timing(later, problem.sample_time))
-    show("", f"the first step, which has no earlier one to start from, took {1e3 * first:.1f} ms")
-    if late := int((later > problem.sample_time).sum()):
-        show("", f"TOO SLOW in {late} of {len(later)} steps, where a lower rung would answer;")
-        quicker = "the method fixed_gain" if controller.grouping == "tube" else "the grouping tube"
-        show("", f"try a shorter horizon, fewer uncertain terms or {quicker}")

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.prediction.step import Margin, Source
+from rmpc_ros.prediction.step import Margin, Source, Step
 
 
 def show(label: str, text: str) -> None:
@@ -49,3 +49,12 @@ def timing(seconds: Array, sample_time: float) -> str:
 
 def breach(margin: Margin) -> str:
     return f"{margin.limit} is exceeded by {-margin.margin:.3g} at step {margin.step}"
+
+
+def failures(causes: Counter[str]) -> str:
+    each = ", ".join(f"{number:,} {cause}" for cause, number in causes.most_common())
+    return f"{count(causes.total(), 'solve')} with no deadline" + (f": {each}" if each else "")
+
+
+def stall_cause(step: Step) -> str:
+    return step.detail if step.failure else "its plans bring the target no nearer"

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import argparse
 import itertools
+import os
 import warnings
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 from tqdm import tqdm
 
 from rmpc_ros.cli import options, report
-from rmpc_ros.cli.paths import check_outputs, files_of, find_problem
+from rmpc_ros.cli.paths import check_outputs, files_of, find_problem, find_table
 from rmpc_ros.cli.report import count, show
-from rmpc_ros.problem import load_problem
+from rmpc_ros.problem import Problem, load_problem
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS, Plant
 from rmpc_ros.simulation.dials import dials
 from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.simulation.plant import named_vector
-from rmpc_ros.simulation.recording import load_recording
+from rmpc_ros.simulation.recording import Recording, load_recording
 from rmpc_ros.simulation.run import Run, Tick
+from rmpc_ros.simulation.travelling import problem_of
 from rmpc_ros.simulation.uncertainty import is_admissible
 
 SUMMARY = "run the closed loop, or replay a counterexample"
@@ -107,12 +110,13 @@ def _replay(arguments: argparse.Namespace) -> Run:
         if getattr(arguments, key) is not None:
             raise ValueError(f"--{key.replace('_', '-')} cannot change what --replay repeats")
     recording = load_recording(arguments.replay)
-    if arguments.file is None and not recording.problem_file:
-        raise ValueError(f"{arguments.replay}: names no problem file; give one as FILE")
-    problem = load_problem(find_problem(arguments.file or recording.problem_file))
+    problem, origin = _problem_to_replay(arguments, recording)
     if cause := recording.mismatch(problem):
         raise ValueError(f"{arguments.replay}: {cause}")
     settings = options.controller_settings(arguments, recording.settings)
+    if settings.table and not os.path.isfile(settings.table):  # it may be that of an example
+        shipped = find_table(os.path.basename(settings.table))
+        settings = replace(settings, table=str(shipped)) if shipped.is_file() else settings
     inputs = [*files_of(problem), settings.table, arguments.replay]
     check_outputs([arguments.csv, arguments.plot], inputs)
 
@@ -121,8 +125,24 @@ def _replay(arguments: argparse.Namespace) -> Run:
     tolerance = 1e-6 * np.abs(recording.inputs).max(axis=0)
     differs = (np.abs(result.inputs - recording.inputs[:steps]) > tolerance).any(axis=1)
     show("replay", recording.description)
+    show("on", origin)
     show("inputs", f"differ from step {np.argmax(differs)} on" if differs.any() else "as recorded")
     return result
+
+
+def _problem_to_replay(arguments: argparse.Namespace, recording: Recording) -> tuple[Problem, str]:
+    """Return the problem, and where it came from."""
+    if arguments.file is not None:
+        return load_problem(find_problem(arguments.file)), arguments.file
+    try:
+        found = problem_of(recording.problem_file, recording.problem_copy)
+    except ValueError as error:
+        raise ValueError(f"{arguments.replay}: {error}") from None
+    if found is None:
+        named = recording.problem_file
+        cause = f"its problem file {named} is not there" if named else "names no problem file"
+        raise ValueError(f"{arguments.replay}: {cause}; give one as FILE")
+    return found
 
 
 def _summarise(result: Run) -> None:
@@ -134,6 +154,10 @@ def _summarise(result: Run) -> None:
     show("certified", f"{result.certified.sum():,} of {count(len(steps), 'step')}")
     if surprises := sum(step.model_violation for step in steps):
         show("model", f"cannot explain {count(surprises, 'transition')}")
+    if result.failures:
+        show("no plan", report.failures(result.failures))
+    if result.stall is not None:
+        show("STALLED", f"from step {result.stall}: {report.stall_cause(steps[result.stall])}")
     show("cost", f"J = {result.cost:.6g}")
     show("final state", report.vector(result.states[-1]) + (" DIVERGED" if result.diverged else ""))
     if not steps[-1].reference_admissible and steps[-1].equilibrium is not None:

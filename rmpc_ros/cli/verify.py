@@ -47,6 +47,8 @@ def run(arguments: argparse.Namespace) -> int:
     )
     show("rungs", report.rung_shares(verdict.sources))
     show("uncertified", count(verdict.uncertified, "step"))
+    show("no plan", report.failures(verdict.failures))
+    show("stalls", f"in {count(verdict.stalls, 'episode')}")
     show("violations", f"in {count(verdict.violations, 'episode')}")
     report.show_table(
         ("limit", "worst margin", "episode", "step", "adversary"),
@@ -57,7 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     found = verdict.counterexample
     if found is None or found.recording is None:
-        show("PASSED", "no attack broke a limit")
+        show("PASSED", "no attack broke a limit or stalled the loop")
         if problem.terminal != "invariant":
             show("", "this is no proof; 'terminal: invariant' gives one")
         return 0
@@ -77,4 +79,6 @@ def _finding(outcome: Outcome) -> str:
         parts.append(report.breach(outcome.violation))
     if outcome.diverged:
         parts.append("the state diverges")
+    if outcome.stall is not None:
+        parts.append(f"the loop stalls from step {outcome.stall}, though it has time to solve")
     return "; ".join(parts) or f"the certificate is lost in {count(outcome.uncertified, 'step')}"

@@ -88,13 +88,16 @@ class Ladder:
         self._request = Request(self._number, state, target, self._rounding.at_a_limit(state))
         return self._request
 
-    def decide(self, answer: Answer | None = None) -> Step:
-        """Return the best rung's step for the state last observed. An older answer is ignored."""
+    def decide(self, answer: Answer | None = None, failure: Failure = Failure.OUT_OF_TIME) -> Step:
+        """Return the best rung's step for the state last observed.
+
+        An older answer is ignored. `failure` is why there is no answer, if there is none.
+        """
         request, self._request = self._request, None
         if request is None:
             raise RuntimeError("decide() needs a state from observe() first")
         if answer is None or answer.number != request.number:
-            answer = no_plan(request, Failure.OUT_OF_TIME)
+            answer = no_plan(request, failure)
 
         past_is_known = self._front.past_is_known
         notes = [_UNEXPLAINED if self._unexplained else "", answer.step.detail]

@@ -135,7 +135,7 @@ class Supervisor:
 
     def set_cost(self, cost: Cost) -> None:
         """Use this cost from the next request on, also in every replacement."""
-        self._setup = replace(self._setup, problem=replace(self._setup.problem, cost=cost))
+        self._setup = replace(self._setup, cost=cost)
         if self._process:
             self._process.send(SetCost(cost))
 

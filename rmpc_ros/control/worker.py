@@ -35,6 +35,7 @@ class Setup:
     solver: str
     terminal: Terminal | None = None
     method: str = "ce_rmpc"  # for which to warm up
+    cost: Cost | None = None  # in place of the problem's, which has had its say in the terminal set
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,8 @@ def _serve(connection: Connection) -> None:
     # "nl_rmpc" solves LMIs under any grouping, so at the start `auto` gives it their terminal set.
     grouping = setup.grouping or ("adaptive" if setup.method == "nl_rmpc" else None)
     planner = Planner(setup.problem, setup.table, grouping, setup.solver, setup.terminal)
+    if setup.cost is not None:
+        planner.set_cost(setup.cost)
     planner.warm_up(setup.method)
     gc.freeze()  # a full collection over everything imported would outlast a tick
     connection.send(Ready(planner.terminal, planner.grouping, planner.choice.reason))

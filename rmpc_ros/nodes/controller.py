@@ -190,6 +190,7 @@ class ControllerNode(LifecycleNode):
             configuration.target.hold(settings.reference)
         if any(name.startswith("cost.") for name in changes):
             configuration.supervisor.set_cost(settings.problem.cost)
+            configuration.ladder.set_cost(settings.problem.cost)
 
     def _keep_clock(self, parameters: list[Any]) -> SetParametersResult:
         """rclpy would switch the clock under the running ticks."""

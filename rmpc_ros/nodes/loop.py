@@ -22,6 +22,8 @@ from rmpc_ros.nodes.sources import Assembler
 from rmpc_ros.nodes.target import Target
 from rmpc_ros.nodes.topics import Tick, Topics
 from rmpc_ros.nodes.wiring import Wiring
+from rmpc_ros.prediction.plan import not_optimised
+from rmpc_ros.prediction.step import Failure, Source
 from rmpc_ros.problem import Problem
 
 
@@ -120,8 +122,13 @@ class Loop:
             self._answer(tick, self._supervisor.collect())
 
     def _answer(self, tick: Tick, outcome: Outcome) -> None:
-        step = self._ladder.decide(outcome.answer)
-        detail = "; ".join(filter(None, (step.detail, outcome.fault)))
+        failure = Failure.OUT_OF_TIME if outcome.missed or not outcome.fault else Failure.NUMERICAL
+        step = self._ladder.decide(outcome.answer, failure)
+        notes, method = [step.detail, outcome.fault], self._configuration.settings.method
+        cut_short = outcome.missed and step.source is Source.FIXED_GAIN and method != "fixed_gain"
+        if cut_short and Failure.OUT_OF_TIME not in step.detail:
+            notes.append(not_optimised(Failure.OUT_OF_TIME))
+        detail = "; ".join(filter(None, notes))
         step = replace(step, solve_time=time.monotonic() - tick.started, detail=detail)
         status = self._topics.send_step(self._configuration.problem, tick, step, outcome.missed)
         self._holding = True
@@ -157,4 +164,4 @@ class Loop:
 
     def _break_history(self) -> None:
         self._gap = True
-        self._ladder.forget(held=self._holding)
+        self._ladder.gap(held=self._holding)

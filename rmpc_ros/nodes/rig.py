@@ -48,6 +48,7 @@ class Rig:
         self._clients: dict[str, Any] = {}
         self._reference = self.node.create_publisher(Reference, "reference", 1)
         self.states = self.record(State, "state")
+        self.true_states = self.record(State, "plant_simulator/true_state")
         self.statuses = self.record(Status, "rmpc_controller/status")
         self.applied = self.record(Command, "plant_simulator/applied")
 

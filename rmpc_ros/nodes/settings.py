@@ -8,8 +8,10 @@ from typing import Any
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.reference import as_trajectory
+from rmpc_ros.lmi.size import require_solvable
 from rmpc_ros.nodes.schema import ParameterError
-from rmpc_ros.problem import Problem, with_weights
+from rmpc_ros.problem import Problem, ProblemError, with_weights
+from rmpc_ros.problem.core import core_of
 
 _DEADLINE = 0.9  # sample times
 _STATE_SKEW = 0.6
@@ -47,6 +49,11 @@ def resolve(problem: Problem, values: Mapping[str, Any]) -> Settings:
         reference = as_trajectory(problem, reference)
     except ValueError as error:
         raise ParameterError("reference", reference, error) from None
+    if values["method"] == "nl_rmpc":  # its LMIs are the largest, whatever the grouping
+        try:
+            require_solvable(core_of(problem), "rows")
+        except ProblemError as error:
+            raise ParameterError("method", values["method"], error.cause) from None
     return Settings(
         problem=_reweighted(problem, values),
         reference=reference,

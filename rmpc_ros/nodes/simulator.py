@@ -59,6 +59,7 @@ class SimulatorNode(Node):
         command_type = message_class(self._format.type)
         subscribe(self, command_type, self._format.topic, self._on_command, reliable=True)
         self._states = advertise(self, State, "state")
+        self._true_states = advertise(self, State, "~/true_state")
         self._applied = advertise(self, Command, "~/applied")
         self._markers = advertise(self, MarkerArray, "~/markers")
         if self._joint_fields:
@@ -95,6 +96,7 @@ class SimulatorNode(Node):
         self._stamp, x = stamp, self._plant.state
         header = Header(stamp=to_stamp(stamp), frame_id=self._frame)
         self._states.publish(State(header=header, x=x.tolist()))
+        self._true_states.publish(State(header=header, x=self._plant.true_state.tolist()))
         if self._joint_fields:
             self._joints.publish(self._joint_state(header, x))
         if self._markers.get_subscription_count():

@@ -10,17 +10,15 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.nodes.fields import from_stamp
 from rmpc_ros.nodes.rig import Rig
+from rmpc_ros.prediction.judge import Judge
 from rmpc_ros.prediction.step import Source
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of, reads_command, resting_input
 from rmpc_ros.simulation.plots import plot_run
-from rmpc_ros.simulation.run import input_changes
-
-_ROUNDING = 1e-9
 
 
 def limit_values(problem: Problem, rig: Rig) -> Array:
-    """Each limit row and then each input's rate, at each step that the simulator recorded.
+    """The values of `Judge`, at the true state of each step that the simulator recorded.
 
     Under a delay, a row on inputs alone takes the command sent, and any other the one that acts.
     """
@@ -30,24 +28,17 @@ def limit_values(problem: Problem, rig: Rig) -> Array:
     acting = np.vstack((on_the_way, sent))[: len(sent)]
     of_inputs = np.where(reads_command(limits), sent @ limits.Du.T, acting @ limits.Du.T)
 
-    states = {from_stamp(state.header.stamp): state.x for state in rig.states}
+    states = {from_stamp(state.header.stamp): state.x for state in rig.true_states}
     stamps = [from_stamp(command.header.stamp) for command in commands]
     seen = [step for step, stamp in enumerate(stamps) if stamp in states]
     x = np.array([states[stamps[step]] for step in seen]).reshape(-1, len(problem.states))
-    return np.hstack((x @ limits.C.T + of_inputs[seen], input_changes(problem, sent)[seen]))
-
-
-def _bounds(problem: Problem) -> tuple[Array, Array]:
-    """The lower and the upper bound of each column of `limit_values`."""
-    limits, features = problem.limits, features_of(problem)
-    return np.r_[limits.lower[0], features.rate_min], np.r_[limits.upper[0], features.rate_max]
+    of_inputs[seen] += x @ limits.C.T
+    return Judge(problem).with_rates(of_inputs, sent)[seen]
 
 
 def count_violations(problem: Problem, rig: Rig) -> int:
     """The number of steps at which the plant was beyond a hard limit, rate limits included."""
-    values, (lower, upper) = limit_values(problem, rig), _bounds(problem)
-    within = (values >= lower - _ROUNDING) & (values <= upper + _ROUNDING)
-    return int((~within.all(axis=1)).sum())
+    return len(Judge(problem).breaches(limit_values(problem, rig)))
 
 
 def count_late(rig: Rig) -> int:
@@ -83,14 +74,12 @@ def summarise(problem: Problem, rig: Rig) -> str:
         figures = [times.mean(), *np.percentile(times, (50, 99, 100))]
         lines.append(_row(f"  {field}", *(f"{figure:.1f}" for figure in figures)))
 
-    values, (lower, upper) = limit_values(problem, rig), _bounds(problem)
+    values, judge = limit_values(problem, rig), Judge(problem)
     if len(values):
         lines += ["", _row("Limits", "lower", "least", "greatest", "upper")]
-        names = [*problem.limits.names, *(f"{name}.rate" for name in problem.inputs)]
-        table = np.column_stack((lower, values.min(axis=0), values.max(axis=0), upper))
-        for name, row in zip(names, table):
-            if name in problem.limits.names or np.isfinite(row[[0, -1]]).any():
-                lines.append(_row(f"  {name}", *(f"{figure:.3f}" for figure in row)))
+        table = np.column_stack((judge.lower, values.min(axis=0), values.max(axis=0), judge.upper))
+        for name, row in zip(judge.names, table):
+            lines.append(_row(f"  {name}", *(f"{figure:.3f}" for figure in row)))
 
     lines += ["", _row("At the end", "state", "target")]
     for name, *figures in zip(problem.states, statuses[-1].x, statuses[-1].reference):

@@ -183,6 +183,7 @@ def _status(header: Header, tick: Tick, step: Step, missed: bool) -> Status:
         latency=(from_stamp(header.stamp) - tick.stamp) / 1e9,
         deadline_missed=missed,
         gap=tick.gap,
+        certified_steps=int(min(step.certified_steps, Status.FOR_ALL_TIME)),
         tightest_limit=tightest.limit if tightest else "",
         tightest_step=int(tightest.step) if tightest else 0,
         tightest_margin=float(tightest.margin) if tightest else math.nan,

@@ -14,8 +14,10 @@ def require_within(problem: Problem, grouping: str, sizes: list[tuple[str, int, 
         if size > most:
             cause = (
                 f"too large to solve with grouping {grouping!r}: {size:,} {what}, and the limit "
-                f"is {most:,}; shorten the horizon or simplify the model"
+                f"is {most:,}; simplify the model or shorten the horizon"
             )
+            if problem.terminal != "invariant":
+                cause += ", which is less safe without 'terminal: invariant'"
             raise ProblemError(cause, problem.source, key="horizon")
 
 

@@ -5,8 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.prediction.judge import Judge
+from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.features import centred, features_of
+
+_OUT_OF_REACH = 1030.0  # typical sizes; a limit so far away only stands for "none"
 
 
 def state_box(problem: Problem) -> tuple[Array, Array]:
@@ -15,10 +20,11 @@ def state_box(problem: Problem) -> tuple[Array, Array]:
     A state's limits say so. A side without one comes from the table's region, or else from the
     size of the start state and the reference.
     """
+    sizes = scales_of(core_of(problem)).x[: len(problem.states)]
     point, problem = features_of(problem).state, centred(problem)
     marks = np.vstack([problem.simulation.initial_state, problem.reference])
     reach = 2 * np.abs(marks).max(axis=0)
-    reach[reach == 0] = 1.0
+    reach = np.where(reach > 0, reach, sizes)
     lower, upper = -reach, reach
     if problem.table is not None:
         ends = np.array([(edges[0], edges[-1]) for edges in problem.table.edges])
@@ -32,6 +38,8 @@ def state_box(problem: Problem) -> tuple[Array, Array]:
     for name, low, high in zip(limits.names, lows, highs):
         if name in problem.states:
             i = problem.states.index(name)
+            low = low if low > marks[:, i].min() - _OUT_OF_REACH * sizes[i] else -np.inf
+            high = high if high < marks[:, i].max() + _OUT_OF_REACH * sizes[i] else np.inf
             if np.isfinite(low):
                 lower[i], upper[i] = low, max(upper[i], low + reach[i])
             if np.isfinite(high):
@@ -41,10 +49,5 @@ def state_box(problem: Problem) -> tuple[Array, Array]:
 
 
 def limit_scales(problem: Problem) -> Array:
-    """Half the width of each limit row, or for a one-sided row the size of its value."""
-    limits = problem.limits
-    width = (limits.upper[0] - limits.lower[0]) / 2
-    sides = np.abs([limits.lower[0], limits.upper[0]])
-    size = np.where(np.isfinite(sides), sides, 0.0).max(axis=0)
-    size = np.maximum(size, np.abs(limits.C) @ state_box(problem)[1])
-    return np.where(np.isfinite(width), width, np.where(size > 0, size, 1.0))
+    """The size of each limit row: half its width, or else what its signal typically moves by."""
+    return Judge(problem).sizes[: len(problem.limits.names)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.simulation.plant import Plant
 from rmpc_ros.simulation.run import Run, Tick
 from rmpc_ros.simulation.settings import ControllerSettings
+from rmpc_ros.simulation.travelling import copy_of, found_from, seen_from
 from rmpc_ros.simulation.uncertainty import Realisation
 
 FORMAT = "rmpc-recording-1"
@@ -34,6 +35,7 @@ class Recording:
     ticks: tuple[Tick, ...]
     realisations: tuple[Realisation, ...]
     inputs: Array  # what the controller did, to compare a replay with
+    problem_copy: dict[str, str] = field(default_factory=dict)  # see `travelling.copy_of`
 
     @classmethod
     def of(cls, run: Run, settings: ControllerSettings, description: str = "") -> Recording:
@@ -44,12 +46,16 @@ class Recording:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON, a line for each step, with numbers that read back exactly."""
+        folder, table = Path(path).absolute().parent, self.settings.table
+        table = table and seen_from(folder, table)
         head = {
             "format": FORMAT,
-            "problem_file": self.problem_file,
+            "problem_file": seen_from(folder, self.problem_file),
             "description": self.description,
-            "settings": asdict(self.settings) | {"grouping": self.settings.grouping or "auto"},
+            "settings": asdict(self.settings)
+            | {"grouping": self.settings.grouping or "auto", "table": table},
             "initial_state": self.initial_state.tolist(),
+            "problem_copy": self.problem_copy or copy_of(self.problem_file),
         }
         steps = (
             {
@@ -104,14 +110,14 @@ def load_recording(path: str | os.PathLike[str]) -> Recording:
     try:
         if len(raw) > _FILE_BYTES:
             raise ValueError(f"the file is larger than {_FILE_BYTES:,} bytes")
-        return _read(json.loads(raw))
+        return _read(json.loads(raw), Path(path).absolute().parent)
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise ValueError(f"{path}: expected JSON written by rmpc verify: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _read(data: Any) -> Recording:
+def _read(data: Any, folder: Path) -> Recording:
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise ValueError(f"format: expected {FORMAT!r}, as rmpc verify writes")
     settings = _field(data, "settings", dict, "a mapping")
@@ -130,19 +136,24 @@ def _read(data: Any) -> Recording:
         inputs.append(_array(step, "u", where))
         if inputs[-1].shape != inputs[0].shape:
             raise ValueError(f"{where}u: expected as many inputs as in the first step")
+    table = _field(settings, "table", str | None, "a file name or null", "settings.")
+    copy = data.get("problem_copy", {})
+    if not isinstance(copy, dict) or not all(isinstance(each, str) for each in copy.values()):
+        raise ValueError("problem_copy: expected a mapping from file names to text")
     return Recording(
-        problem_file=_field(data, "problem_file", str, "text"),
+        problem_file=found_from(folder, _field(data, "problem_file", str, "text")),
         description=_field(data, "description", str, "text"),
         settings=ControllerSettings(
             _field(settings, "method", str, "text", "settings."),
             _grouping(_field(settings, "grouping", str | None, "text or null", "settings.")),
             _field(settings, "solver", str, "text", "settings."),
-            _field(settings, "table", str | None, "a file name or null", "settings."),
+            table and found_from(folder, table),
         ),
         initial_state=_array(data, "initial_state"),
         ticks=tuple(ticks),
         realisations=tuple(realisations),
         inputs=np.array(inputs),
+        problem_copy=copy,
     )
 
 

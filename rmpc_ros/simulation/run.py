@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import os
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +18,7 @@ from rmpc_ros.prediction.sides import ON_THE_LIMIT
 from rmpc_ros.prediction.step import Margin, Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of
+from rmpc_ros.simulation.progress import Progress
 from rmpc_ros.simulation.uncertainty import Realisation
 
 TOLERANCE = ON_THE_LIMIT  # of a limit's size; a smaller excess is rounding
@@ -75,12 +77,27 @@ class Run:
 
     @property
     def failed(self) -> bool:
-        """A limit broke, the state diverged, or a step that should be certified was not.
+        """A limit broke, the loop diverged or stalled, or a step that should be certified was not.
 
         The first step should be; under `terminal: invariant`, so should every other.
         """
         promised = self.certified if self.problem.terminal == "invariant" else self.certified[:1]
-        return bool(self.violations()) or self.diverged or not promised.all()
+        stuck = self.diverged or self.stall is not None
+        return bool(self.violations()) or stuck or not promised.all()
+
+    @property
+    def failures(self) -> Counter[str]:
+        """How many of the solves that had no deadline gave no plan, by the cause."""
+        unhurried = (step for step, tick in zip(self.steps, self.ticks) if tick.deadline is None)
+        return Counter(str(step.failure) for step in unhurried if step.failure)
+
+    @cached_property
+    def stall(self) -> int | None:
+        """The step from which the loop got nowhere, though it had time to solve, or None."""
+        had_time = [tick.deadline is None for tick in self.ticks]
+        return Progress(self.problem).first_stall(
+            self.states, self.references, self.steps, had_time
+        )
 
     @cached_property
     def _judge(self) -> Judge:

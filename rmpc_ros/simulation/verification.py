@@ -37,6 +37,8 @@ class Outcome:
     violation: Margin | None  # the first
     diverged: bool
     recording: Recording | None  # kept only if the episode failed
+    failures: Counter[str] = field(default_factory=Counter)  # see `Run.failures`
+    stall: int | None = None  # see `Run.stall`
 
     @property
     def failed(self) -> bool:
@@ -79,6 +81,16 @@ class Verdict:
     @property
     def sources(self) -> Counter[str]:
         return sum((outcome.sources for outcome in self.outcomes), Counter())
+
+    @property
+    def failures(self) -> Counter[str]:
+        """The solves that had time and gave no plan, by the cause."""
+        return sum((outcome.failures for outcome in self.outcomes), Counter())
+
+    @property
+    def stalls(self) -> int:
+        """The number of episodes that stalled."""
+        return sum(outcome.stall is not None for outcome in self.outcomes)
 
     @cached_property
     def margins(self) -> dict[str, tuple[Margin, Episode]]:
@@ -152,4 +164,6 @@ def _judge(
         violation=next(iter(run.violations()), None),
         diverged=run.diverged,
         recording=Recording.of(run, settings, episode.describe()) if run.failed else None,
+        failures=run.failures,
+        stall=run.stall,
     )

@@ -137,8 +137,13 @@ def test_every_vertex_sequence_ends_where_the_terminal_law_is_safe(seed):
         for k in range(30):
             step = controller.step(state, deadline=0 if k else None)
             assert step.certified
-            w = corners(model.bound.min(axis=0))[rng.integers(2)]
-            state = advance(model, state, step.u, deltas[rng.integers(len(deltas))], w)
+            # The bound of step 0 applies at every tick, and a plan's later ones at its later steps.
+            w = corners(model.bound[: k + 1].max(axis=0))[rng.integers(2)]
+            Delta, limits = deltas[rng.integers(len(deltas))], problem.limits
+            p = Delta @ (model.Cq @ state + model.Dqu @ step.u)
+            value = limits.C @ state + limits.Du @ step.u + limits.Dp @ p + limits.Dw @ w
+            assert (limits.lower[0] <= value).all() and (value <= limits.upper[0]).all()
+            state = advance(model, state, step.u, Delta, w)
 
 
 @pytest.mark.parametrize(
