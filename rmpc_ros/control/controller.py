@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from dataclasses import replace
 from numbers import Integral, Real
 
 from numpy.typing import ArrayLike
@@ -61,7 +60,7 @@ class Controller:
             until = None if deadline is None else started + _SOLVER_SHARE * min(deadline, 1e9)
             for answer in self._planner.answers(request, self.method, until):  # noqa: B007
                 pass
-        return replace(self._ladder.decide(answer), solve_time=time.monotonic() - started)
+        return self._ladder.decide(answer).but(solve_time=time.monotonic() - started)
 
     def gap(self, samples: int | None = None, held: bool = True) -> None:
         """Tell the controller that samples were lost since the last step.

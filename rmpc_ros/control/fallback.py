@@ -49,7 +49,7 @@ class Fallback:
         self.mode, self._plan, self._first, self._age = Mode.PLAN, plan, first, 0
         self._length = self._covered_steps if plan.terminal is None else len(plan.inputs)
         self._measured = plan.states.copy()  # up to the step that is due
-        return replace(first, certified_steps=self._steps_left())
+        return first.but(certified_steps=self._steps_left())
 
     def hold(self, terminal: TerminalLaw, theta: Array) -> None:
         """Keep to the terminal law about θ, in whose set the present state lies."""

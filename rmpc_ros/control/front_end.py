@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from rmpc_ros.arrays import Array
@@ -107,8 +105,7 @@ class FrontEnd:
             f"the soft limit {each.limit} is exceeded by {-each.margin:.3g} at step {each.step}"
             for each in soft
         ]
-        result = replace(
-            step,
+        result = step.but(
             u=u,
             policy=step.policy and self._policies.of(step.policy, self._past),
             prediction=prediction,

@@ -31,8 +31,9 @@ class Guard:
 
     def saturated(self, x: Array, u: Array) -> Array:
         """Return the input nearest to u that keeps its rate limits and, above all, its box."""
-        features, u = self._features, u.copy()
+        features = self._features
         if features.memory:
+            u = u.copy()
             n, m = len(features.state), len(features.input)
             last = x[n : n + m]
             u[:m] = np.minimum(
@@ -43,6 +44,8 @@ class Guard:
     def objection(self, request: Request, u: Array) -> str:
         """Return why the input u cannot be certified at this state, or "" if it can."""
         assert request.rounding is not None
+        if self._judge.all_inside(self._rows @ np.concatenate((request.x, u)) * self._hard):
+            return "" if np.isfinite(u).all() else "its input is no number"
         sent, sizes = self.saturated(request.x, u), self._scales.u
         noise = _GAIN * (request.rounding * self._to_typical).max()
         if not (np.abs(sent - u) <= (noise + _LITTLE) * sizes).all():

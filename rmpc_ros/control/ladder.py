@@ -153,8 +153,7 @@ class Ladder:
             admissible = self._targets.goal(request.reference).admissible
         if not admissible:
             notes.append(_INADMISSIBLE + ": going to the nearest one" * fresh)
-        return replace(
-            step,
+        return step.but(
             u=u,
             infeasible=solved.infeasible,
             failure=solved.failure,

@@ -83,7 +83,7 @@ class Planner:
         started = time.monotonic()
         with sdp.one_thread(), np.errstate(all="ignore"):  # nothing but a check can certify
             for answer in self._solved(form, request, method, until):
-                step = replace(answer.step, solve_time=time.monotonic() - started)
+                step = answer.step.but(solve_time=time.monotonic() - started)
                 yield Answer(answer.number, step, answer.plan)
 
     def _solved(

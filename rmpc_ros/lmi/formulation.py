@@ -25,6 +25,7 @@ from rmpc_ros.sdp import LMI, Program, Solution, Solver, Status, TermList, Terms
 _ROUNDING = 1e-12
 _PREPARED_ENTRIES = 5e6
 _ANCHOR_COST = 1e-4
+_AMPLE = 4.0  # scaled slack
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,10 +117,13 @@ class Formulation:
         if (relaxed, grouped) not in self._plain_terms:
             terms, coefficients = TermList(), rows[:, s.d_columns][:, : s.t + relaxed]
             i, j = np.nonzero(coefficients)
-            terms.add(j, i, i, coefficients[i, j] / 2)
+            terms.add(j, i, len(rows) + i, coefficients[i, j] / 2)
             self._plain_terms[relaxed, grouped] = terms.finish()
-        constant = np.diag(rows[:, : len(point)] @ point)
-        return LMI(constant, np.zeros((0, len(rows))), self._plain_terms[relaxed, grouped])
+        slack = rows[:, : len(point)] @ point
+        shrink = 1 / np.maximum(
+            slack / _AMPLE, 1.0
+        )  # or a row that is far away would swamp the rest
+        return LMI(np.diag(slack * shrink), np.diag(shrink), self._plain_terms[relaxed, grouped])
 
     def solve(
         self,

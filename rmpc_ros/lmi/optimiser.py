@@ -19,6 +19,7 @@ from rmpc_ros.sdp import Solver, Status
 # is free to move needs the earlier warning.
 _NEAR, _NEAR_AT_FIXED_GAIN = 0.1, 0.02
 _STILL_NEAR = 0.3  # and keeps it up to this, or the gain would overstep it again
+_FAR = 30.0  # a row with more slack would swamp a program, so its step is solved as by `adaptive`
 _MOST_NEW = 12  # rows added at once: holding the worst usually brings the others in too
 ENOUGH = 0.98  # minimising β stops here, which leaves the cost some room
 
@@ -40,10 +41,8 @@ class Optimiser:
     """
 
     def __init__(self, formulation: Formulation, solver: Solver, grouping: str) -> None:
-        self.formulation, self._solver, self._grouping = formulation, solver, grouping
-        self._candidates = formulation.controlled & ~formulation.plain
-        if grouping != "adaptive":
-            self._candidates &= ~formulation.grouped
+        self.formulation, self._solver, self._asked = formulation, solver, grouping
+        self._group_by(grouping)
         self.form: Form = "tangent" if grouping == "adaptive" else "elimination"
         self.working: set[int] = set()
         self._overstepped: set[int] = set()
@@ -62,6 +61,12 @@ class Optimiser:
         causes = {Status.DEADLINE: Failure.OUT_OF_TIME, Status.INFEASIBLE: Failure.INFEASIBLE}
         return causes.get(self._status, Failure.NUMERICAL)
 
+    def _group_by(self, grouping: str) -> None:
+        formulation, self._grouping = self.formulation, grouping
+        self._candidates = formulation.controlled & ~formulation.plain
+        if grouping != "adaptive":
+            self._candidates &= ~formulation.grouped
+
     def add_no_rows(self) -> None:
         """Keep to the same conditions in every program, as the cells of a table must."""
         self._candidates[:] = False
@@ -75,6 +80,8 @@ class Optimiser:
 
         A step that ran out of time hands on all its rows, or each would repeat the same work.
         """
+        far = slack[self.formulation.grouped].max(initial=0) > _FAR
+        self._group_by("adaptive" if far else self._asked)
         still = _NEAR_AT_FIXED_GAIN if gain_fixed else _STILL_NEAR
         kept = {row for row in self.working if slack[row] < still}
         self.working = kept | self._overstepped | self._unfinished

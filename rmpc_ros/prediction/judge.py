@@ -51,6 +51,10 @@ class Judge:
         """Return the distance to the lower and to the upper side, along a new last axis."""
         return slack_between(values, self.lower, self.upper)
 
+    def all_inside(self, values: Array) -> bool:
+        """Return whether no value is beyond its limit at all, which is quick to tell."""
+        return not ((values < self.lower) | (values > self.upper)).any()
+
     def broken(self, values: Array, rounding: Array | float = 0.0) -> Mask:
         """Mark the sides that `values` are beyond by more than arithmetic and their `rounding`."""
         return self.slack(values) < -self._forgiven - np.asarray(rounding)[..., None]

@@ -60,7 +60,7 @@ class Answer:
 
     def noting(self, detail: str) -> Answer:
         """Return a copy whose step has this `detail`."""
-        return replace(self, step=replace(self.step, detail=detail))
+        return replace(self, step=self.step.but(detail=detail))
 
     def ending_in(self, terminal: TerminalLaw | None) -> Answer:
         """Return a copy whose plan names `terminal`, which is too large to send on every tick."""
@@ -124,4 +124,4 @@ def refusal(
         cause = "no plan within the deadline" if failure is Failure.OUT_OF_TIME else "no plan"
         cause += obstacle and f", and {obstacle}"
     step = Step(u, False, Source.BEST_EFFORT, tightest=margin, detail=f"{failure}: {cause}")
-    return Answer(request.number, replace(step, infeasible=infeasible, failure=failure))
+    return Answer(request.number, step.but(infeasible=infeasible, failure=failure))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
 from rmpc_ros.arrays import Array
 
@@ -89,3 +90,9 @@ class Step:
     # The steps that the certificate covers, this one included: 0 for none, `math.inf` for all time.
     certified_steps: float = 0
     failure: Failure | None = None  # why this step's solve gave no plan, if it gave none
+
+    def but(self, **changes: Any) -> Step:
+        """Return a copy with other values for some fields, sooner than `dataclasses.replace`."""
+        copy = object.__new__(Step)
+        vars(copy).update(vars(self), **changes)
+        return copy

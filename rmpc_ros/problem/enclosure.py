@@ -98,9 +98,9 @@ def enclose(
     # The uncertain effect of x and u.
     trimmed = untrimmed = _Blocks(slopes, np.zeros((n, 0)), np.zeros((0, n + m)))
     if plant.continuous and names:
-        square = M[:, : n + m, : n + m]
-        seen, columns = invariant_rows(np.vstack(list(square[1:, :n])), square[0])
-        driven, rows = _driven(square[1:, :n], flow)
+        square, sizes = M[:, : n + m, : n + m], None if states is None else np.r_[states, inputs]
+        seen, columns = invariant_rows(np.vstack(list(square[1:, :n])), square[0], sizes)
+        driven, rows = _driven(square[1:, :n], flow, states)
         # If no δ drives what a δ sees, and each is held, then Φ is affine as it stands.
         curved = exact_product(seen[:, :n], driven).any()
         if driven.size and (curved or swaying.any()):
@@ -121,7 +121,9 @@ def enclose(
     directions = np.zeros((n, 0))
     gains = untrimmed_gains = np.zeros((0, width - n - m))
     if names and model.bound.size:
-        directions, rows = _driven(M[1:, :n] if plant.continuous else M[1:, :n, n + m :], flow)
+        directions, rows = _driven(
+            M[1:, :n] if plant.continuous else M[1:, :n, n + m :], flow, states
+        )
         gains = (np.abs(Phi.coefficients[1:]).sum(axis=0) + Phi.error)[rows, n + m :]
         gains = untrimmed_gains = np.vectorize(round_up, otypes=[float])(gains)
         if plant.continuous:
@@ -172,10 +174,11 @@ def _sizes(rows: Array, rounded: Callable[[float], float]) -> Array:
     return np.array([rounded(size) for size in np.linalg.norm(rows, axis=1)])
 
 
-def _driven(slopes: Array, flow: Array) -> tuple[Array, list[int]]:
+def _driven(slopes: Array, flow: Array, states: Array | None) -> tuple[Array, list[int]]:
     """Γ and rows such that each v that the slopes can drive is Γ v[rows]."""
     n = slopes.shape[1]
-    basis, rows = invariant_rows(np.hstack(list(slopes)).T, flow[:n, :n].T)
+    sizes = None if states is None else 1 / states
+    basis, rows = invariant_rows(np.hstack(list(slopes)).T, flow[:n, :n].T, sizes)
     return basis.T, rows
 
 

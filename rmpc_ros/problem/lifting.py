@@ -24,9 +24,17 @@ REMAINDER = "(remainder)"  # the block that covers what sampling adds
 
 
 def lift(
-    plant: StatedPlant, remainder: Remainder, rows: Sequence[Row], cost: Cost, terms: Iterable[str]
+    plant: StatedPlant,
+    remainder: Remainder,
+    rows: Sequence[Row],
+    cost: Cost,
+    terms: Iterable[str],
+    sizes: Array | None = None,
 ) -> tuple[Model, Limits, Limits, Cost]:
-    """The model, stage limits, final limits and cost, over the stated and the new blocks."""
+    """The model, stage limits, final limits and cost, over the stated and the new blocks.
+
+    Given typical `sizes` of (x, u), a block's channels are the same in any units.
+    """
     model = plant.model
     n = len(model.A)
     Dp = _stack([row.Dp for row in rows], model.Bp.shape[1])
@@ -36,7 +44,8 @@ def lift(
             continue
         slopes = [[plant.A.slope(name), plant.B.slope(name)]]
         slopes += [[row.C.slope(name), row.Du.slope(name)] for row in rows]
-        L, R = rank_factors(np.block(slopes))
+        slope = np.block(slopes)
+        L, R = rank_factors(slope, None if sizes is None else _pivot_weights(slope, sizes, n))
         if not len(R):
             continue
         if len(model.Cq) + len(R) > capacity.DIMENSION:
@@ -65,6 +74,12 @@ def lift(
         if not readers[:, p].any():
             Cq_final[q] = 0.0
     return replace(model, Cq_final=Cq_final), limits, final_limits, cost
+
+
+def _pivot_weights(slope: Array, sizes: Array, states: int) -> Array:
+    """Weights that put each entry in typical sizes. A limit's row counts by its largest entry."""
+    of_limits = np.abs(slope[states:] * sizes).max(axis=1)
+    return sizes / np.r_[sizes[:states], np.where(of_limits > 0, of_limits, 1.0)][:, None]  # type: ignore[no-any-return]
 
 
 def with_block(model: Model, block: Block, Bp: Array, C: Array) -> Model:

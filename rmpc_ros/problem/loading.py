@@ -133,9 +133,12 @@ def _read_problem(document: Entry, default_name: str, folder: Path) -> Problem:
         matrix_files=matrix_files,
     )
     featured = with_features(problem, fields, reader, point)
-    if enclosure.remainder.Bp.size:  # shape it again, now that the plant's typical sizes are known
-        enclosure, _ = enclose(sample, *_plant_sizes(featured))
-        model, limits, final_limits, cost = lift(*enclosure, rows, stated_cost, terms)
+    added = model.blocks[len(plant.model.blocks) :]
+    if enclosure.remainder.Bw.size or any(b.rows > 1 or b.kind == "full" for b in added):
+        # Their shapes are a matter of choice. Choose again, now that typical sizes are known.
+        u, x = _plant_sizes(featured)
+        enclosure, _ = enclose(sample, u, x)
+        model, limits, final_limits, cost = lift(*enclosure, rows, stated_cost, terms, np.r_[x, u])
         problem = replace(problem, model=model, limits=limits, final_limits=final_limits, cost=cost)
         featured = with_features(problem, fields, reader, point)
     return _folded(featured, before_folding)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -171,7 +172,7 @@ class Features(OwnsArrays):
     soft: tuple[SoftLimit, ...] = ()
     offset_time: float | None = None  # the time constant of offset-free tracking, in seconds
 
-    @property
+    @cached_property
     def memory(self) -> int:
         """How many past inputs matter."""
         rated = np.isfinite([self.rate_min, self.rate_max]).any() or self.rate_weight.any()

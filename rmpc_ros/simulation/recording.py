@@ -136,6 +136,7 @@ def _read(data: Any, folder: Path) -> Recording:
         inputs.append(_array(step, "u", where))
         if inputs[-1].shape != inputs[0].shape:
             raise ValueError(f"{where}u: expected as many inputs as in the first step")
+    method = _field(settings, "method", str, "text", "settings.")
     table = _field(settings, "table", str | None, "a file name or null", "settings.")
     copy = data.get("problem_copy", {})
     if not isinstance(copy, dict) or not all(isinstance(each, str) for each in copy.values()):
@@ -144,7 +145,7 @@ def _read(data: Any, folder: Path) -> Recording:
         problem_file=found_from(folder, _field(data, "problem_file", str, "text")),
         description=_field(data, "description", str, "text"),
         settings=ControllerSettings(
-            _field(settings, "method", str, "text", "settings."),
+            method,
             _grouping(_field(settings, "grouping", str | None, "text or null", "settings.")),
             _field(settings, "solver", str, "text", "settings."),
             table and found_from(folder, table),

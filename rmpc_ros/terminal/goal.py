@@ -33,6 +33,7 @@ class Targets:
         self._terminal, self._scales, self._inputs = terminal, stage.scales, len(problem.inputs)
         self._shown = np.arange(len(stage.A)) < len(stage.A) - problem.hidden_states
         self._weight = tracking_weight(problem, stage.scales.x)
+        self._to_typical = self._weight.any(axis=0) / stage.scales.x  # of the weighted states
         self._last: Goal | None = None
         self._unfinished: tuple[Array, Array] | None = None  # a reference, and its cuts so far
         if terminal is None:
@@ -66,8 +67,7 @@ class Targets:
     def within_sight(self, goal: Goal, x: Array) -> Goal:
         """Draw a goal in along its direction, if it is so far from x that no solver could cope."""
         count, terminal = goal.reference.size, self._terminal
-        distances = (goal.setpoints[:count].reshape(-1, len(x)) - x) / self._scales.x
-        distance = np.abs(distances[:, self._weight.any(axis=0)]).max()
+        distance = np.abs((goal.setpoints[:count].reshape(-1, len(x)) - x) * self._to_typical).max()
         if distance <= _FARTHEST:
             return goal
         here = [np.resize(x, count), np.zeros(self._inputs)]

@@ -48,8 +48,11 @@ def no_cuts(columns: int) -> Cuts:
     return Cuts(np.zeros(0, np.int64), np.zeros((0, columns)), np.zeros((0, columns)), np.zeros(0))
 
 
-def cuts_at(tube: Tube, jacobian: Array, worst: WorstCase, rows: Indices) -> Cuts:
-    """Cut `rows` at the motion of `worst`. `jacobian` gives the signals from (ξ, x₀, 1)."""
+def cuts_at(tube: Tube, jacobian: Array, worst: WorstCase, rows: Indices, spare: Array) -> Cuts:
+    """Cut `rows` at the motion of `worst`, each with its `spare` slack.
+
+    `jacobian` gives the signals from (ξ, x₀, 1).
+    """
     signals = tube.signals
     signal, factor = signals.signal[rows], signals.factor[rows, None]
     linear = factor * jacobian[signals.in_limited][signal]
@@ -71,7 +74,7 @@ def cuts_at(tube: Tube, jacobian: Array, worst: WorstCase, rows: Indices) -> Cut
         slopes = signals.q_groups.slopes(values, worst.q_norms, slopes)
         tangents += on_channels @ tube.amplification @ slopes
     at_rest = np.concatenate((tube.from_disturbance + rounding * tube.from_rounding, (1, rounding)))
-    margin = _MARGIN_A_STEP * signals.step[rows] + _MARGIN
+    margin = spare + _MARGIN_A_STEP * signals.step[rows] + _MARGIN
     linear[:, -1] += gains @ at_rest + margin - signals.bound[rows]
     return Cuts(rows, linear, tangents, np.zeros(len(rows)))
 

@@ -64,13 +64,15 @@ class Program:
         self.tube, self.objective = tube, objective
         self._count = len(objective.to_xi)
         self.controlled = _controlled(tube, objective.jacobian[:, : self._count].any(axis=1))
-        # No input changes the other rows, so a state that lies on such a limit must pass.
+        # No input changes the fixed rows, so a state that lies on such a limit must pass.
         signals, self._fixed = tube.signals, np.flatnonzero(~self.controlled)
-        self._forgiven = ON_THE_LIMIT + MEASURED * tube.per_rounding()[self._fixed]
         on_start = objective.jacobian[signals.in_limited, self._count : -1]
         self._on_start = np.abs(
             signals.factor[self._fixed, None] * on_start[signals.signal[self._fixed]]
         )
+        # The others leave room for the rounding of each later measurement.
+        self._spare = MEASURED * tube.per_rounding() * (signals.step > 0)
+        self._allowed = np.where(self.controlled, -self._spare, ON_THE_LIMIT)
         self._threshold = np.where(self.controlled, -_NEAR, np.inf)
         self.forget()
 
@@ -87,12 +89,14 @@ class Program:
 
         This alone leads to `certified`.
         """
-        beyond = worst.excess[self._fixed] - self._forgiven
+        beyond = worst.excess - self._allowed
+        if (beyond < 0).all():
+            return True, None
         if task.rounding is not None:
-            beyond -= self._on_start @ task.rounding
-        if not (beyond < 0).all():
-            return False, int(self._fixed[beyond.argmax()])
-        return bool((worst.excess[self.controlled] < 0).all()), None
+            beyond[self._fixed] -= self._on_start @ task.rounding
+        if not (beyond[self._fixed] < 0).all():
+            return False, int(self._fixed[beyond[self._fixed].argmax()])
+        return bool((beyond < 0).all()), None
 
     def _result(
         self, task: Task, failure: Failure, point: Array, worst: WorstCase, cuts: Cuts
@@ -134,7 +138,8 @@ class Program:
             cuts = self._thinned(cuts) + self._cuts(worst)
         result = self._result(task, failure, point, worst or self.check(point), cuts)
         # Cuts with which a solve failed are no place for the next to start.
-        self._kept = cuts.only((cuts.duals > 0) & (result.failure in (None, Failure.OUT_OF_TIME)))
+        usable = result.failure in (None, Failure.OUT_OF_TIME)
+        self._kept = cuts.only((cuts.duals > 0) & usable) if len(cuts) else cuts
         return result
 
     def least_violation(self, task: Task, hint: Array) -> Result:
@@ -156,7 +161,10 @@ class Program:
                 break
             point = self._moved(anchor, to_step @ solution.x[:-1])
             worst, cuts = self.check(point), replace(cuts, duals=solution.duals)
-            foreseen, reached = solution.x[-1] - _ENOUGH, worst.excess[self.controlled].max()
+            foreseen, reached = (
+                solution.x[-1] - _ENOUGH,
+                (worst.excess + self._spare)[self.controlled].max(),
+            )
             if reached < 0 or reached - foreseen < 0.02 * foreseen + 1e-7:
                 break
             if is_past(task.until):
@@ -185,7 +193,7 @@ class Program:
         most = 2 * self._count + 20
         if len(rows) > most:
             rows = rows[np.argpartition(-worst.excess[rows], most)[:most]]
-        return cuts_at(self.tube, self.objective.jacobian, worst, rows)
+        return cuts_at(self.tube, self.objective.jacobian, worst, rows, self._spare[rows])
 
 
 def _controlled(tube: Tube, moves: Mask) -> Mask:

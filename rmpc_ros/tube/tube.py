@@ -11,7 +11,6 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.prediction.sides import MEASURED
 from rmpc_ros.tube.response import Response
 from rmpc_ros.tube.signals import Signals
 
@@ -62,9 +61,13 @@ class Tube:
         self._spread_factor = np.abs(signals.factor)
 
     def per_rounding(self) -> Array:
-        """Return how much each limit's row grows for a δ of one."""
-        on_signals = self.gains @ np.r_[self.from_rounding, 0.0, 1.0]
-        return self._spread_factor * on_signals[self.signals.signal]  # type: ignore[no-any-return]
+        """Return how much each row can grow if δ does by one."""
+        signals, spread = self.signals, self.gains @ np.r_[self.from_rounding, 0.0, 1.0]
+        growth: Array = self._spread_factor * spread[signals.signal]
+        if signals.terminal is not None:
+            sizes = signals.terminal.conditions.sizes(spread[len(signals.limited) :])
+            growth[len(signals.sides) :] += signals.reach @ sizes
+        return growth
 
     def worst_case(self, motion: Array) -> WorstCase:
         """Bound every row over all Δ and w. A motion that strays from the model pays in δ."""
@@ -74,7 +77,6 @@ class Tube:
         s = self.amplification @ q_norms + self.from_disturbance
         largest = np.abs(motion * self._to_typical).max() + self._widest * s.max(initial=1.0)
         rounding = np.abs(values[signals.in_defects]).max() + self._unit_error * largest
-        rounding += MEASURED
         magnitudes = np.concatenate((s + rounding * self.from_rounding, (1.0, rounding)))
 
         spread = self.gains @ magnitudes

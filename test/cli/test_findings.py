@@ -104,8 +104,8 @@ def test_size_limits_apply_at_once_to_tables_and_to_every_method(rmpc):
 @pytest.mark.parametrize("travels", ["alone", "with its problem"])
 def test_a_counterexample_replays_on_another_machine(rmpc, tmp_path, monkeypatch, travels):
     Path("here/data").mkdir(parents=True)
-    np.save("here/data/A.npy", [[1.5, 0.1], [0, 1]])
-    text = CART.replace("[[1, 0.1], [0, 1]]", "{file: data/A.npy}").replace("invariant", "none")
+    np.savez("here/data/plant.npz", A=[[1.5, 0.1], [0, 1]])
+    text = CART.replace("[[1, 0.1], [0, 1]]", "{file: data/plant.npz}").replace("invariant", "none")
     Path("here/plant.yaml").write_text(text + "simulation: {initial_state: [0.15, 0]}", "utf-8")
     assert rmpc("verify here/plant.yaml --episodes 1 --jobs 1 -o here/found.json", "")[0] == 1
     assert str(tmp_path) not in Path("here/found.json").read_text("utf-8")

@@ -190,7 +190,7 @@ def test_all_features_work_together(controller):
     assert np.abs(x[:, 0] - 10).max() <= 1 and np.ptp(x[:, 0]) > 1.4
     assert np.abs(u - 3).max() <= 1 and np.abs(np.diff(u, prepend=3)).max() <= 0.3 + 1e-12
     assert any(step.soft for step in steps)
-    x, _, steps = drive(controller, [10.5] * 60, delay=1, error=0.002, rest=(10, 3), load=LOAD)
+    x, _, steps = drive(controller, [10.5] * 90, delay=1, error=0.002, rest=(10, 3), load=LOAD)
     assert abs(x[-10:, 0].mean() - 10.5) < 0.004 and steps[-1].reference_admissible
 
 

@@ -120,7 +120,7 @@ def test_a_tampered_law_is_never_certified(saved):
         ("d", lambda a: a.astype(object), "corrupt"),
         (
             "header",
-            lambda a: np.frombuffer(a.tobytes().replace(b'"format": 1', b'"format": 7'), np.uint8),
+            lambda a: np.frombuffer(a.tobytes().replace(b'"format": 2', b'"format": 7'), np.uint8),
             "has format 7",
         ),
     ],

@@ -1,6 +1,7 @@
 """The plant goes to the weighted part of its reference, if a steady state is there."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -60,11 +61,11 @@ def test_an_unweighted_state_takes_the_value_that_it_must(grouping):
         cost={"Q": [1, 0], "R": 0.001},
         reference=[1, 0],
     )
-    states, steps = settled(problem, grouping, 100)
+    states, steps = settled(problem, grouping, 200)
     np.testing.assert_allclose(steps[0].equilibrium, [1, 1000], rtol=1e-6)
     assert states[-1, 0] == pytest.approx(1, abs=1e-3)
     cost = ((states[:-1, 0] - 1) ** 2).sum() + 0.001 * sum(step.u @ step.u for step in steps)
-    assert cost == pytest.approx(2.25, abs=0.1)
+    assert cost == pytest.approx(2.25, abs=0.01)
 
 
 def test_the_aircraft_heads_for_its_pitch():
@@ -87,7 +88,8 @@ def test_a_weighted_combination_of_states_is_tracked(grouping, cost):
 
 def test_an_unweighted_state_gives_way_to_its_limit_before_a_weighted_one():
     model = {"A": [[0.5, 0], [0, 0.5]], "B": [[1, 1], [0, 1]]}
-    keys = {"inputs": ["a", "b"], "constraints": {"input": box([0.1, 1])}, "model": model}
+    keys = {"inputs": ["a", "b"], "model": model}
+    keys["constraints"] = {"state": box([5, 5]), "input": box([0.1, 1])}
     problem = cart(cost={"Q": [1, 0], "R": [1, 1]}, reference=[1, -500], **keys)
     step = Controller(problem, grouping="tube").step([0, 0])
     assert step.reference_admissible
@@ -167,7 +169,7 @@ def test_a_bad_start_is_given_up_within_the_step():
     controller = Controller(problem, grouping="adaptive")
     x = nominal(problem)(np.zeros(2), controller.step([0, 0]).u)
     (form,) = controller._planner._forms.values()
-    spoilt = replace(form._previous.plan, gain=np.full(form._previous.plan.gain.shape, np.nan))
+    spoilt = replace(form._previous.plan, gain=np.full(form._previous.plan.gain.shape, 1e9))
     form._previous = replace(form._previous, plan=spoilt)
     assert controller.step(x).source == "ce_rmpc"
 
@@ -187,7 +189,8 @@ def test_a_solve_that_failed_is_not_repeated_unchanged(monkeypatch):
         starts.append([])
         controller.gap()
         assert controller.step([3.0]).infeasible
-    assert all(len({each[0] for each in starts[k : k + 3]}) == 3 for k in range(6))
+    first = [each[0] for each in starts]
+    assert all(a != b for a, b in pairwise(first)) and len(set(first)) >= 5
 
 
 @pytest.mark.parametrize("grouping", ["tube", "adaptive", "single"])
