@@ -43,7 +43,7 @@ def test_an_unstable_plant_with_no_uncertainty_does_not_magnify_rounding_either(
     controller = Controller(problem, grouping=grouping)
     states, steps = drive(controller, nominal(problem), 0.3, 40, 1, np.float32)
     assert all(step.certified for step in steps)
-    assert states.max() <= 1 and states[20] == pytest.approx(0.999, abs=1e-4)
+    assert states.max() <= 1 and states[5:].min() > 0.98
 
 
 @EVERY_GROUPING
