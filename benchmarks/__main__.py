@@ -3,7 +3,7 @@
 import argparse
 from functools import partial
 
-from benchmarks import comparison, domain, growth, guarantee, public, speed
+from benchmarks import campaign, comparison, domain, growth, guarantee, public, speed
 from rmpc_ros import sdp
 
 PARTS = {
@@ -15,6 +15,7 @@ PARTS = {
     "tracking": guarantee.tracking,
     "known_spring": guarantee.known_spring,
     "attack": guarantee.attack,
+    "campaign": campaign.measure,
     **{name: partial(public.write, name) for name in public.PARTS},
 }
 

@@ -176,9 +176,9 @@ def problem_keys(plant: RandomPlant, spelling: Spelling) -> dict[str, Any]:
     if plant.Bw.size:
         model["disturbance"] = {"Bw": plant.Bw * unit[x, None], "bound": plant.bound}
 
-    # A limit on a state that drifts would be a real one, however distant.
+    # A limit on a state that drifts changes the terminal set, so every spelling has the same.
     drifts = np.r_[(plant.Q == 0) & ~(plant.M[:, x] - np.diag(plant.M.diagonal())).any(0), [0] * m]
-    absent = np.where(drifts, np.inf, spelling.no_limit)
+    absent = np.where(drifts, 1e9 if plant.horizon % 2 else np.inf, spelling.no_limit)
     lower, upper = np.maximum(plant.lower, -absent), np.minimum(plant.upper, absent)
     constraints: dict[str, Any] = {
         kind: {"min": spelling.user(lower[part], part), "max": spelling.user(upper[part], part)}

@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -44,27 +45,17 @@ _TESTS = {
 }
 
 
-def failing_test(removal: Removal) -> str:
-    """Return the first test that fails without this check, or "" if all pass."""
+def failing_test(tests: Iterable[str], removal: Removal | None = None) -> str:
+    """Return the first of the tests that fails without a check, or "" if all pass."""
     with tempfile.TemporaryDirectory() as folder:
         for name in _COPIED:
             shutil.copytree(ROOT / name, Path(folder, name))
         shutil.copy(ROOT / "pyproject.toml", folder)
-        path = Path(folder, "rmpc_ros", removal.file)
-        path.write_text(removal.applied_to(path.read_text("utf-8")), "utf-8")
-        tests = [f"test/{name}" for name in _TESTS[removal.part]]
+        if removal is not None:
+            path = Path(folder, "rmpc_ros", removal.file)
+            path.write_text(removal.applied_to(path.read_text("utf-8")), "utf-8")
         ended = subprocess.run(
-            [
-                sys.executable,
-                "-m",
-                "pytest",
-                "-x",
-                "-q",
-                "--tb=no",
-                "-p",
-                "no:cacheprovider",
-                *tests,
-            ],
+            [sys.executable, "-m", "pytest", "-xq", "--tb=no", *(f"test/{name}" for name in tests)],
             cwd=folder,
             env=os.environ | {"PYTHONPATH": folder},
             capture_output=True,
@@ -73,16 +64,25 @@ def failing_test(removal: Removal) -> str:
         )
     failed = [line.split()[1] for line in ended.stdout.splitlines() if line.startswith("FAILED")]
     if ended.returncode and not failed:
-        raise RuntimeError(f"the tests did not run without {removal.check!r}:\n{ended.stdout}")
-    print(f"{removal.check}: {failed[0] if failed else 'NO TEST FAILS'}", flush=True)
+        raise RuntimeError(f"the tests did not run:\n{ended.stdout}")
     return failed[0] if failed else ""
+
+
+def is_noticed(removal: Removal) -> bool:
+    """Return whether a test fails without this check, and print which."""
+    failed = failing_test(_TESTS[removal.part], removal)
+    print(f"{removal.check}: {failed or 'NO TEST FAILS'}", flush=True)
+    return bool(failed)
 
 
 def measure(words: list[str]) -> bool:
     """Try the removals, and write their table if that was all. Return whether each was noticed."""
     chosen = [each for each in REMOVALS if not words or any(word in each.check for word in words)]
     with ThreadPoolExecutor(2) as pool:
-        noticed = dict(zip(chosen, map(bool, pool.map(failing_test, chosen))))
+        files = sorted({name for each in chosen for name in _TESTS[each.part]})
+        if failed := "".join(pool.map(failing_test, ([name] for name in files))):
+            raise RuntimeError(f"{failed} fails with every check in place")
+        noticed = dict(zip(chosen, pool.map(is_noticed, chosen)))
     if not words:
         parts = {part: [noticed[each] for each in chosen if each.part == part] for part in _TESTS}
         parts["all"] = list(noticed.values())

@@ -10,11 +10,10 @@ import math
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.prediction.equilibria import Nearest, equilibria, tracking_weight
+from rmpc_ros.prediction.equilibria import Nearest, equilibria, left_to_drift, tracking_weight
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.prediction.step import SOLVED, Source
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.drift import weighed_states, with_their_causes
 
 
 class Trim:
@@ -32,7 +31,7 @@ class Trim:
     def set_weights(self, core: Problem) -> None:
         """Remove the error as the weights of this core problem see it."""
         stage, shown = self._stage, slice(self._shown)
-        drifting = stage.scales.drifting & ~with_their_causes(stage.A, weighed_states(core.cost))
+        drifting = left_to_drift(stage, core.cost)
         Ex = equilibria(stage, core.virtual_inputs, drifting)[0][shown]
         self._weight = tracking_weight(core, stage.scales.x)[:, shown]
         nearest = Nearest(Ex, self._weight, self._size, ~drifting[shown])

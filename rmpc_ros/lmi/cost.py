@@ -74,7 +74,8 @@ class CostSignal:
         ]
         if terminal is not None and stacked.terminal is not None:
             theta = stacked.d[stacked.theta] @ signals
-            parts.append(root(terminal.P) @ (e[N] - stacked.terminal.Ex @ (theta - theta_star)))
+            centre = 0.0 if terminal.about_target else stacked.terminal.Ex @ (theta - theta_star)
+            parts.append(root(terminal.P) @ (e[N] - centre))
             parts.append(root(terminal.T) @ (theta - theta_star))
         Z, self._Zr = np.split(np.vstack(parts), [width], axis=1)
         self._Z0 = Z[:, : stacked.d_columns.start]

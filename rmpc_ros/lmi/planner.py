@@ -190,6 +190,8 @@ class LmiPlanner:
         if previous is None:
             gains = [_GAIN_SHARES[self._failures % len(_GAIN_SHARES)] * gain for gain in gains]
             d = self._cost.unconstrained(x, goal.setpoints)
+            if self.terminal is not None and s.stage.scales.drifting.any():
+                d[s.theta] = self.terminal.nearest(x)  # the cost may have no say in θ
             low, high = self.problem.input_min / scale, self.problem.input_max / scale
             d[s.v] = np.clip(d[s.v].reshape(-1, len(scale)), low, high).ravel()
         else:

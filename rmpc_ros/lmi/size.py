@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rmpc_ros.prediction.size import require_within
+from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem
 
 MOST_STATES = 60
@@ -43,7 +44,7 @@ def _counts(problem: Problem, grouping: str) -> tuple[int, int, int, int]:
     model, N = problem.model, problem.horizon
     (n, m), w = model.B.shape, model.Bw.shape[1]
     p, q = model.Bp.shape[1] + w, len(model.Cq) + w
-    rank = int(np.linalg.matrix_rank(np.hstack((model.Bp, model.Bw)))) if p else 0
+    rank = len(Stage(problem).V)
     sides = sum(
         int(np.isfinite(limits.lower).sum() + np.isfinite(limits.upper).sum())
         for limits in (problem.limits, problem.final_limits)

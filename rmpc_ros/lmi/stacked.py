@@ -31,7 +31,7 @@ class Row:
     name: str
     step: int
     scale: float
-    distant: bool = False  # see `Scales.distant`
+    distant: bool = False  # see `sizing.distant_sides`
 
 
 class Stacked:

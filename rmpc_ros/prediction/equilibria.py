@@ -8,7 +8,8 @@ from scipy.linalg import null_space
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.prediction.cost import root
 from rmpc_ros.prediction.stage import Stage
-from rmpc_ros.problem.model import Problem
+from rmpc_ros.problem.drift import weighed_states, with_their_causes
+from rmpc_ros.problem.model import Cost, Problem
 
 _UNSEEN = 1e-10  # a direction with less than this share of the weight's root is left open
 
@@ -31,6 +32,11 @@ def equilibria(
     basis[free] = np.where(np.abs(directions) > 1e-14, directions, 0.0)
     basis *= scale[:, None]
     return basis[:n], basis[n:]
+
+
+def left_to_drift(stage: Stage, cost: Cost) -> Mask:
+    """Mark the states that drift under this cost. A weight that came later may hold some."""
+    return stage.scales.drifting & ~with_their_causes(stage.A, weighed_states(cost))
 
 
 def tracking_weight(problem: Problem, sizes: Array) -> Array:

@@ -10,6 +10,7 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.scaling import Scales
 from rmpc_ros.problem.core import soft_names
 from rmpc_ros.problem.model import Limits, Problem
+from rmpc_ros.problem.sizing import distant_sides
 
 # A measured state may lie this far beyond a limit, in units of the limit's scale, by arithmetic.
 ON_THE_LIMIT = 1e-9
@@ -29,7 +30,7 @@ class Side:
     bound: float
     scale: float  # a typical size, by which the row's slack is divided
     soft: bool
-    distant: bool  # see `Scales.distant`
+    distant: bool  # see `sizing.distant_sides`
 
 
 def sides_of(problem: Problem, scales: Scales, for_all_time: bool) -> list[Side]:
@@ -46,7 +47,7 @@ def sides_of(problem: Problem, scales: Scales, for_all_time: bool) -> list[Side]
             limits = replace(limits, lower=lower, upper=upper)
         elif 1 in steps and not scales.first_format:
             limits = _as_tight_as_now(problem, limits, steps.index(1))
-        far_below, far_above = scales.distant(limits)
+        far_below, far_above = distant_sides(scales, limits)
         ends = ("max", 1, limits.upper, far_above), ("min", -1, limits.lower, far_below)
         for index, step in enumerate(steps):
             for limit, name in enumerate(limits.names):

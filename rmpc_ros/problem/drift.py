@@ -2,10 +2,14 @@
 
 The position of a vehicle that tracks a speed is one. The rest of the plant does not notice such a
 state, so the rest can be at an equilibrium while it moves on.
+
+A distant limit does not keep a plan from letting the state drift. But it does keep the terminal law
+from that, since in all time a drift would reach any limit.
 """
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -28,27 +32,30 @@ def weighed_states(cost: Cost) -> Mask:
     return np.asarray(np.vstack((cost.Q, cost.P, cost.signal.C, cost.final_signal.C)).any(axis=0))
 
 
-def guarded_states(problem: Problem) -> Mask:
-    """Mark the states of a core problem that bear on a limit or on the uncertainty."""
-    model = problem.model
-    read = np.vstack((problem.limits.C, problem.final_limits.C, model.Cq, model.Cq_final))
-    return with_their_causes(model.A, np.asarray(read.any(axis=0)))
+def guarded_states(problem: Problem, ignored: Collection[str] = ()) -> Mask:
+    """Mark the states of a core problem that bear on the uncertainty or a limit not `ignored`."""
+    model, read = problem.model, [problem.model.Cq, problem.model.Cq_final]
+    for limits in (problem.limits, problem.final_limits):
+        read.append(limits.C[np.array([name not in ignored for name in limits.names], bool)])
+    return with_their_causes(model.A, np.asarray(np.vstack(read).any(axis=0)))
 
 
-def drifting_states(problem: Problem) -> Mask:
-    """Mark the states of a core problem that may drift."""
+def drifting_states(problem: Problem, distant: Collection[str]) -> Mask:
+    """Mark the states of a core problem that may drift, at least as far as the `distant` limits."""
     A = problem.model.A
-    drifting = ~(guarded_states(problem) | with_their_causes(A, weighed_states(problem.cost)))
+    drifting = ~(
+        guarded_states(problem, distant) | with_their_causes(A, weighed_states(problem.cost))
+    )
     growth = np.abs(np.linalg.eigvals(A[np.ix_(drifting, drifting)])).max(initial=0)
     return drifting & (growth < _UNSTABLE and not drifting.all())
 
 
 def restricted(problem: Problem, kept: Mask) -> Problem:
-    """Return a core problem with only the `kept` states, which must depend on no others."""
+    """Return a core problem with only the `kept` states, which depend on no others and rest."""
     model, cost, sizes, square = problem.model, problem.cost, problem.sizes, np.ix_(kept, kept)
     if sizes is not None:
         marks = sizes.marks[:, np.r_[kept, np.ones(len(sizes.u), bool)]]
-        x, reach, drifting = sizes.x[kept], sizes.reach[kept], sizes.drifting[kept]
+        x, reach, drifting = sizes.x[kept], sizes.reach[kept], np.zeros(kept.sum(), bool)
         sizes = replace(sizes, x=x, reach=reach, marks=marks, drifting=drifting)
     return replace(
         problem,

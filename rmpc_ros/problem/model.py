@@ -204,7 +204,7 @@ class Sizes:
     u: Array
     reach: Array  # how far each state can move in one horizon, or zero
     marks: Array  # points (x, u) near which the plant is known to work, one in each row
-    drifting: Mask  # the states that nothing limits, weighs or depends on
+    drifting: Mask  # the states that nothing weighs or depends on, and no near limit reads
     first_format: bool = False  # all is scaled as a table of format 1 assumes
 
 

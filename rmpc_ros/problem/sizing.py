@@ -11,14 +11,14 @@ between them is its *move*. A side's *room* is its distance from the farthest ma
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import compress, islice
 
 import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.problem.drift import drifting_states
-from rmpc_ros.problem.model import Problem, Sizes
+from rmpc_ros.problem.model import Limits, Problem, Sizes
 
 # No threshold is a round number, since the numbers in a file are, and rounding must not decide.
 DISTANT = 10.3  # typical sizes
@@ -64,7 +64,38 @@ def sizes_of(problem: Problem, region: Array | None = None) -> Sizes:
         if not _size_one_more(problem, u, x, responses[horizon - 1][:n, :m]):
             break
     x = _with_undriven_states(problem, signals, x, reach[:n])
-    return Sizes(x, _with_virtual_inputs(problem, x, u), reach[:n], marks, drifting_states(problem))
+    sizes = Sizes(x, _with_virtual_inputs(problem, x, u), reach[:n], marks, np.zeros(n, bool))
+    return replace(sizes, drifting=drifting_states(problem, _wholly_distant(problem, sizes)))
+
+
+def signal_sizes(sizes: Sizes, limits: Limits) -> Array:
+    """Return how much each row of `limits` typically moves."""
+    size = np.abs(limits.C) @ sizes.x + np.abs(limits.Du) @ sizes.u
+    # A row may read nothing but the uncertainty. Its bounds are then all there is to go by.
+    sides = np.abs(np.vstack((limits.lower, limits.upper)))
+    nearest = np.where(sides > 0, sides, np.inf).min(axis=0, initial=np.inf)
+    stated = np.isfinite(nearest) & (not sizes.first_format)
+    return np.where(size > 0, size, np.where(stated, nearest, 1.0))
+
+
+def distant_sides(sizes: Sizes, limits: Limits) -> tuple[Mask, Mask]:
+    """Mark, for (steps, rows), the lower and the upper sides that are far out of the way.
+
+    Such a side, like 1e9 written for "none", is checked like any other. But it shapes no program
+    until a plan runs into it, so the closed loop is that of a file without it.
+    """
+    values = sizes.marks @ np.hstack((limits.C, limits.Du)).T
+    far = np.inf if sizes.first_format else DISTANT * signal_sizes(sizes, limits)
+    return limits.lower < values.min(axis=0) - far, limits.upper > values.max(axis=0) + far
+
+
+def _wholly_distant(problem: Problem, sizes: Sizes) -> set[str]:
+    """Name the limits that have no near side at any step."""
+    near: set[str] = set()
+    for limits in (problem.limits, problem.final_limits):
+        far = np.all(distant_sides(sizes, limits), axis=(0, 1))
+        near.update(compress(limits.names, np.atleast_1d(~far)))
+    return {*problem.limits.names, *problem.final_limits.names} - near
 
 
 def _signals_of(problem: Problem, marks: Array) -> tuple[_Signals, Array]:

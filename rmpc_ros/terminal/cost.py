@@ -14,10 +14,11 @@ from scipy.linalg import solve_discrete_lyapunov
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Channels
 from rmpc_ros.prediction.cost import cost_signals
+from rmpc_ros.prediction.equilibria import left_to_drift
 from rmpc_ros.prediction.scaling import pinned
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Cost, Problem, ProblemError
-from rmpc_ros.problem.drift import restricted, weighed_states
+from rmpc_ros.problem.drift import restricted
 from rmpc_ros.sdp import is_positive_definite
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.family import Terminal
@@ -39,6 +40,7 @@ class TerminalCost:
 
     P: Array
     T: Array
+    about_target: bool = False  # P weighs x_N − x* instead
 
 
 def terminal_cost_for(
@@ -50,10 +52,11 @@ def terminal_cost_for(
     """
     running, final = cost_signals(stage, cost)
     outlook = outlook_of(stage, Channels(stage), running, final, for_all_time=True)
-    # The terminal law has no cost-to-go if it lets a state drift that has since got a weight.
-    only_choice = weighed_states(cost)[terminal.drifting].any()
-    if only_choice or (outlook.law is not None and _is_robust(problem, terminal, outlook.law)):
-        P = outlook.added + final.C.T @ final.C
+    P = outlook.added + final.C.T @ final.C
+    if (left_to_drift(stage, cost) != terminal.drifting).any():
+        # The terminal set's equilibria are not those of the cost, so θ can have no part in it.
+        return TerminalCost(P, np.zeros((terminal.Ex.shape[1],) * 2), about_target=True)
+    if outlook.law is not None and _is_robust(problem, terminal, outlook.law):
         return TerminalCost(P, terminal.Ex.T @ P @ terminal.Ex)
     return compute_terminal_cost(stage, terminal, cost)
 

@@ -6,13 +6,12 @@ import numpy as np
 
 from rmpc_ros import sdp
 from rmpc_ros.prediction.equilibria import equilibria
-from rmpc_ros.prediction.scaling import pinned, scales_of
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.problem.analysis import unstabilisable_modes
 from rmpc_ros.problem.core import core_of
-from rmpc_ros.problem.drift import restricted
 from rmpc_ros.terminal.ellipsoid import Ellipsoid, complete
+from rmpc_ros.terminal.family import resting_part
 from rmpc_ros.terminal.steady import SteadyLimits, centres, excitation
 from rmpc_ros.terminal.synthesis import Design, Synthesis
 
@@ -24,9 +23,7 @@ _ROUNDS = 4
 
 def compute_terminal_set(problem: Problem) -> Ellipsoid:
     """Return a checked law and family of invariant ellipsoids, or say why there is none."""
-    problem = pinned(core_of(problem))
-    kept = ~scales_of(problem).drifting
-    problem = restricted(problem, kept)
+    problem, kept = resting_part(core_of(problem))
     stage = Stage(problem)
     limits = SteadyLimits(problem, stage, near_only=True)
     Ex, Eu = equilibria(stage, problem.virtual_inputs)

@@ -9,7 +9,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array, Indices, Mask
 from rmpc_ros.prediction.channels import Groups
-from rmpc_ros.prediction.scaling import pinned
+from rmpc_ros.prediction.scaling import pinned, scales_of
 from rmpc_ros.problem.drift import guarded_states, restricted
 from rmpc_ros.problem.model import Problem
 
@@ -117,3 +117,10 @@ def without_drift(problem: Problem, drifting: Mask) -> Problem | None:
         return None
     needed = guarded_states(problem) | problem.model.A[~drifting].any(axis=0)
     return None if (drifting & needed).any() else restricted(pinned(problem), ~drifting)
+
+
+def resting_part(problem: Problem) -> tuple[Problem, Mask]:
+    """Return the part of a core problem that a terminal law must hold, and mark its states."""
+    problem = pinned(problem)
+    kept = ~scales_of(problem).drifting | guarded_states(problem)
+    return restricted(problem, kept), kept

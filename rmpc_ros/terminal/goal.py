@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from rmpc_ros import qp
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.prediction.clock import is_past
-from rmpc_ros.prediction.equilibria import Nearest, equilibria, tracking_weight
+from rmpc_ros.prediction.equilibria import Nearest, equilibria, left_to_drift, tracking_weight
 from rmpc_ros.prediction.plan import Goal
 from rmpc_ros.prediction.stage import Stage
-from rmpc_ros.problem.drift import weighed_states, with_their_causes
 from rmpc_ros.problem.model import Problem
 from rmpc_ros.terminal.family import HANDOVER_MARGIN, Terminal
 
@@ -38,20 +38,24 @@ class Targets:
         self._unfinished: tuple[Array, Array] | None = None  # a reference, and its cuts so far
         if terminal is None:
             return
-        # A weight that is given later may hold a state which the terminal law lets drift. So the
-        # equilibria have coordinates φ of their own here, and θ = to_theta · φ.
-        drifting = terminal.drifting & ~with_their_causes(stage.A, weighed_states(problem.cost))
-        self._Ex, Eu = equilibria(stage, problem.virtual_inputs, drifting)
+        # The cost and the terminal law need not let the same states drift. So the equilibria have
+        # coordinates φ of their own here, from which `to_point` gives the set's (1, θ, x − Ex θ).
+        drifting = left_to_drift(stage, problem.cost)
+        Ex, self._Eu = equilibria(stage, problem.virtual_inputs, drifting)
+        self._at_rest = _with_followers(stage, Ex, self._Eu, drifting)
+        self._states = states = np.nan_to_num(self._at_rest)
         to_typical = np.r_[~terminal.drifting / stage.scales.x, 1 / stage.scales.u][:, None]
-        own, theirs = np.vstack((self._Ex, Eu)), np.vstack((terminal.Ex, terminal.Eu))
+        own, theirs = np.vstack((states, self._Eu)), np.vstack((terminal.Ex, terminal.Eu))
         self._to_theta = np.linalg.pinv(to_typical * theirs) @ (to_typical * own)
-        self._at_rest = _with_followers(stage, self._Ex, Eu, drifting)
-        self._nearest = Nearest(self._Ex, self._weight, stage.scales.x, self._shown & ~drifting)
+        error = states - terminal.Ex @ self._to_theta
+        error[np.abs(error) < 1e-9 * stage.scales.x[:, None]] = 0.0
+        self._to_point = block_diag(1.0, np.vstack((self._to_theta, error)))
+        self._nearest = Nearest(Ex, self._weight, stage.scales.x, self._shown & ~drifting)
         self._home = self._nearest.theta_of_state @ stage.scales.marks[0, : len(stage.A)]
 
         conditions, centres = terminal.conditions, terminal.Ex.shape[1]
         self._reach = conditions.reach * (1 + 2 * HANDOVER_MARGIN)
-        self._rows = conditions.rows[:, : 1 + centres]
+        self._rows = conditions.rows @ self._to_point
         on_state = np.abs(conditions.rows[:, 1 + centres :]) @ stage.scales.x
         self._spare = _SPARE_SIZE * self._reach.sum(axis=1) + _SPARE_SLACK * np.minimum(on_state, 1)
 
@@ -82,11 +86,11 @@ class Targets:
         if terminal is None:
             return Goal(reference, stated, stated)
         phi = self._admissible(terminal, last, until)
-        x, theta = self._Ex @ phi, self._to_theta @ phi
+        x, theta = self._states @ phi, self._to_theta @ phi
         settled = (reference == last).all(axis=1, keepdims=True) | ~self._shown
         # A state with no weight goes where it must, at the steps before the last as well.
         states = np.where(settled | ~self._weight.any(axis=0), x, reference).ravel()
-        setpoints = np.concatenate((states, terminal.Eu @ theta, theta))
+        setpoints = np.concatenate((states, self._Eu @ phi, theta))
         allowed = np.abs(self._weight) @ (_MET * self._scales.x + 1e-9 * np.abs(last))
         met = bool((np.abs(self._weight @ (x - last)) <= allowed).all())
         return Goal(reference, setpoints, np.concatenate((stated, theta)), self._at_rest @ phi, met)
@@ -105,15 +109,13 @@ class Targets:
         for _ in range(_ROUNDS):
             if len(cuts):
                 phi, share = self._nearest_within(cuts, wanted)
-            theta = self._to_theta @ phi
-            point = np.concatenate(((1.0,), theta, np.zeros(len(reference))))
-            sizes = terminal.conditions.size_slopes(point)[:, : 1 + len(theta)]
+            point = np.concatenate(((1.0,), phi))
+            sizes = terminal.conditions.size_slopes(self._to_point @ point) @ self._to_point
             rows = self._rows - self._reach @ sizes
-            slack = rows @ point[: 1 + len(theta)] - share * self._spare
+            slack = rows @ point - share * self._spare
             if (slack >= -share * self._spare / 2 - 1e-9).all():
                 break
-            new = np.column_stack((self._spare, rows[:, 0], rows[:, 1:] @ self._to_theta))
-            cuts = np.vstack((cuts, new[slack < 0]))
+            cuts = np.vstack((cuts, np.column_stack((self._spare, rows))[slack < 0]))
             if is_past(until):
                 self._unfinished = reference, cuts
                 raise TimeoutError

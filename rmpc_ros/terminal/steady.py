@@ -11,6 +11,7 @@ from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.core import soft_names
 from rmpc_ros.problem.model import Problem
+from rmpc_ros.problem.sizing import distant_sides
 
 _LEVELS = (1 - 1e-6) * 0.9 ** np.arange(130)  # of slack to ask for, until the limits allow one
 
@@ -35,7 +36,7 @@ class SteadyLimits:
         for limits in (problem.limits, problem.final_limits):
             rows = np.hstack((limits.C, limits.Du, stage.fold(limits.Dp, limits.Dw)))
             scale = stage.scales.of_rows(limits).min(axis=0, initial=np.inf)
-            far_below, far_above = np.asarray(np.all(stage.scales.distant(limits), axis=1))
+            far_below, far_above = np.asarray(np.all(distant_sides(stage.scales, limits), axis=1))
             ends = ("max", 1, limits.upper, far_above), ("min", -1, limits.lower, far_below)
             for i, name in enumerate(limits.names):
                 for word, sign, bounds, far in ends:

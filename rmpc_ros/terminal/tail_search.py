@@ -15,10 +15,9 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Channels, Groups
 from rmpc_ros.prediction.equilibria import equilibria
 from rmpc_ros.prediction.riccati import stationary
-from rmpc_ros.prediction.scaling import pinned, scales_of
 from rmpc_ros.prediction.stage import Stage
-from rmpc_ros.problem.drift import restricted
 from rmpc_ros.problem.model import Problem
+from rmpc_ros.terminal.family import resting_part
 from rmpc_ros.terminal.impulse import Impulse, impulse_of, loop_gain, onto_equilibria
 from rmpc_ros.terminal.steady import SteadyLimits, centres
 from rmpc_ros.terminal.synthesis import without_weaker
@@ -51,9 +50,7 @@ class _Candidate:
 
 def find_tail(problem: Problem) -> Tail | None:
     """Return the best tail that is found for a core problem, or None."""
-    problem = pinned(problem)
-    kept = ~scales_of(problem).drifting
-    problem = restricted(problem, kept)
+    problem, kept = resting_part(problem)
     stage = Stage(problem)
     Ex, Eu = equilibria(stage, problem.virtual_inputs)
     limits = SteadyLimits(problem, stage, near_only=True)

@@ -107,6 +107,18 @@ def test_a_speed_is_tracked_with_the_guarantee(grouping):
     np.testing.assert_allclose(states[[250, -1], 1:], [[0, 0.3, 0]] * 2, atol=3e-3)
 
 
+@BOTH_FORMS
+@pytest.mark.parametrize("far", [1e4, 1e9])
+def test_a_speed_is_tracked_between_distant_limits_too(grouping, far):
+    problem = balancer(constraints={"state": box([far] * 4), "input": box(10)})
+    controller = Controller(problem, grouping=grouping)
+    states, steps = drive(controller, nominal(problem), [5e3, 0, 0, 0], 200)
+    assert all(step.certified and step.reference_admissible and not step.detail for step in steps)
+    free, _ = drive(Controller(balancer(), grouping=grouping), nominal(problem), states[0], 200)
+    same_from = 0 if grouping == "tube" else 180  # the terminal cost of the LMIs follows the set
+    np.testing.assert_allclose(states[same_from:, 1:], free[same_from:, 1:], atol=2e-3)
+
+
 def rolling(**keys):
     """A cart with an uncertain drag and mass, whose position drifts."""
     model = {"A": [[1, 0.1], [0, "1 - drag"]], "B": [0, "0.1*g"]}

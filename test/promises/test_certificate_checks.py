@@ -5,12 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from oracles import example, random_problem
+from oracles import assert_certificate_is_true, example, random_problem, worst_case
 from promises.awkward import BOTH_FORMS, box, cart, drive, nominal, scalar
 from rmpc_ros import Controller, build_table
+from rmpc_ros.control.ladder import Ladder
+from rmpc_ros.control.planner import Planner
 from rmpc_ros.lmi import certificate
 from rmpc_ros.offline import compute_terminal_set
+from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.core import core_of
+from rmpc_ros.terminal import ellipsoid as ellipsoid_module
+from rmpc_ros.terminal import tail as tail_module
 from rmpc_ros.terminal.tail_search import find_tail
 
 
@@ -166,3 +171,76 @@ def test_a_cell_that_reaches_beyond_a_limit_is_not_certified():
     table = {"edges": {"x": [0, 0.9, 1.1]}}
     problem = scalar({"A": 0.5, "B": 1}, box(1), box(1), terminal="none", table=table, horizon=2)
     assert [cell.certified for cell in build_table(problem, jobs=1).cells] == [True, False]
+
+
+@BOTH_FORMS
+def test_the_cost_bound_is_about_the_reference_as_it_was_stated(grouping):
+    problem = scalar({"A": 0.9, "B": 1}, box(1), box(1), horizon=3, reference=50)
+    step = Controller(problem, grouping=grouping).step([0.9])
+    assert not step.reference_admissible
+    assert_certificate_is_true(problem, np.array([0.9]), step)
+
+
+def test_the_law_on_a_disturbance_too_small_to_see_is_part_of_the_certificate():
+    model = {"A": 1.5, "B": 1, "disturbance": {"Bw": 1, "bound": 9e-5}}
+    problem = scalar(model, box(1), box(0.3), horizon=3, terminal="none", cost={"Q": 1e3, "R": 0})
+    step = Controller(problem, grouping="adaptive").step([0.55])
+    assert step.policy.K.any() and step.prediction.inputs.max() < -0.299
+    assert_certificate_is_true(problem, np.array([0.55]), step)
+
+
+def test_feedback_does_not_tell_nearly_equal_columns_apart():
+    def rank(second_column):
+        disturbance = {"Bw": np.c_[[0.5, 1], second_column], "bound": [0.1, 0.1]}
+        return len(Stage(cart(model={"A": np.eye(2), "B": [0.5, 1], "disturbance": disturbance})).V)
+
+    assert [rank([0.6, 1]), rank([0.500001, 1]), rank([1e-6, 0])] == [2, 1, 1]
+
+
+def test_an_ellipsoid_must_contract_even_with_nothing_to_excite_it():
+    problem = scalar({"A": 0.9, "B": 1}, box(1), box(1))
+    ellipsoid = compute_terminal_set(problem)
+    assert replace(ellipsoid, K=np.array([[0.2]]), contraction=1.5).checked_for(problem) is None
+
+
+def test_an_ellipsoid_needs_positive_multipliers(monkeypatch):
+    problem = scalar({"A": "a", "B": 1}, box(1), box(1), parameters={"a": [0.8, 1.0]})
+    ellipsoid, test = compute_terminal_set(problem), ellipsoid_module.is_positive_definite
+    # Let the large inequality pass, so that only the test of the multipliers is left.
+    monkeypatch.setattr(
+        ellipsoid_module, "is_positive_definite", lambda F, *m: len(F) > 1 or test(F)
+    )
+    assert ellipsoid.checked_for(problem) is not None
+    assert replace(ellipsoid, multipliers=-ellipsoid.multipliers).checked_for(problem) is None
+
+
+def test_a_tail_must_rest_on_equilibria(monkeypatch):
+    problem, K = scalar({"A": 0.9, "B": 1}, box(1), box(1)), np.array([[-0.4]])
+    assert tail_module.tail_of(problem, K) is not None
+    monkeypatch.setattr(tail_module, "equilibria", lambda *_: (np.eye(1), np.eye(1) * 0.1001))
+    assert tail_module.tail_of(problem, K) is None
+
+
+def test_fewer_knots_on_the_peaks_only_shrink_a_tail(monkeypatch):
+    model = {"A": [[1, 0.1], [0, "a"]], "B": [0, 0.1]}
+    problem, K = cart(-1, model=model, parameters={"a": [0.95, 1.05]}), np.array([[-2.0, -3.0]])
+    tails = []
+    for tolerance in (1e-6, 10.0):
+        monkeypatch.setattr(tail_module, "_PEAK_TOLERANCE", tolerance)
+        tails.append(tail_module.tail_of(problem, K))
+    for x in np.random.default_rng(0).uniform(-1, 1, (50, 2)) * [1, 0.1]:
+        fine, coarse = (tail.slack(x, np.zeros(1)) for tail in tails)
+        assert (coarse <= fine + 1e-5).all()
+
+
+def test_every_end_of_a_tube_lies_in_its_terminal_set():
+    model = {"A": [[1, 0.1], [0, 1]], "B": [0, 0.1], "disturbance": {"Bw": [0, 0.1], "bound": 0.3}}
+    problem = cart(-1, model=model, horizon=2, cost={"Q": [100, 0.1], "R": 0.01})
+    planner = Planner(problem, grouping="tube", terminal=compute_terminal_set(problem))
+    ladder, x, least = Ladder(problem, terminal=planner.terminal), np.array([-0.3, 0]), np.inf
+    for _ in range(10):
+        *_, answer = planner.answers(ladder.observe(x), "fixed_gain", None)
+        ends = worst_case(problem, x, answer.step.policy)[2][-1]
+        least = min(least, *(planner.terminal.slack(end, answer.plan.theta).min() for end in ends))
+        x = nominal(problem)(x, ladder.decide(answer).u)
+    assert 0 <= least < 0.1
