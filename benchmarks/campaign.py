@@ -30,7 +30,7 @@ GROUPINGS = ("tube", "adaptive", "tube", "single", "tube", "adaptive", "tube", "
 _LARGEST = {"adaptive": 200, "single": 120, "rows": 70}  # a larger plant would take minutes
 STALLED = 0.01  # a final offset, in natural units, in which each limit is 1 to 3 from zero
 _BROKEN = 1e-9  # in natural units, and under float32 also one spacing of that at the limit
-_ATTACK_STEPS, _TWIN_STEPS, _MOST_CALM_STEPS, _SETTLED = 60, 12, 600, 1e-4
+_ATTACK_STEPS, _TWIN_STEPS, _MOST_CALM_STEPS, _SETTLED = 60, 12, 3000, 1e-4
 
 
 class Loop:
@@ -156,13 +156,14 @@ def _attack(loop: Loop, spelling: Spelling, rng: np.random.Generator, found: Fin
 
 
 def _settle(loop: Loop, found: Findings) -> None:
-    """Run the mid-range plant with no disturbance, until it is where it should be."""
-    plant, weighted, near = loop.plant, loop.plant.Q > 0, 0
+    """Run the mid-range plant with no disturbance, until it is there or gets no nearer."""
+    plant, offsets = loop.plant, []
     for _ in range(_MOST_CALM_STEPS):
         step = loop.step(plant.reference, _calm(plant))
-        offset = float(np.abs(loop.x - plant.reference)[weighted].max())
-        near = near + 1 if offset < _SETTLED else 0
-        if near == 10 or not step.reference_admissible:
+        offsets.append(offset := float(np.abs(loop.x - plant.reference)[plant.Q > 0].max()))
+        settled = len(offsets) >= 10 and max(offsets[-10:]) < _SETTLED
+        stuck = len(offsets) >= 400 and max(offsets[-200:]) > 0.9 * max(offsets[-400:-200])
+        if settled or stuck or not step.reference_admissible:
             break
     if step.reference_admissible:
         found.offset = offset

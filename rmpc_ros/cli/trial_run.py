@@ -34,7 +34,7 @@ def try_closed_loop(
 
     def got_somewhere() -> bool:
         there = progress.is_near(start, reference)
-        return there or any(progress.approaches(np.array(states), each) for each in targets)
+        return there or any(progress.heads_for(np.array(states), each) for each in targets)
 
     def ticks() -> Iterator[Tick]:
         for k in range(_MOST_STEPS):

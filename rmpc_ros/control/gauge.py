@@ -1,11 +1,12 @@
 """Whether a point lies in a sum of ellipsoids: is r = Σ Gᵢ cᵢ for some cᵢ with ‖cᵢ‖ ≤ 1?
 
-The *gauge* is the least bound on all ‖cᵢ‖ that gives r. Its square is the largest value of
+The *gauge* is the least bound on all ‖cᵢ‖ that gives r. By duality, one over it is
 
-    h(λ) = min Σ λᵢ ‖cᵢ‖²  subject to  Σ Gᵢ cᵢ = r,
+    the least Σ ‖Gᵢᵀ y‖  subject to  r · y = 1.
 
-over weights λ ≥ 0 that sum to 1. h is concave, so Newton's method finds that in a few rounds, also
-for a point on the curved boundary of the set.
+Any y gives a lower bound on the gauge, and any c an upper one. Newton's method moves both at once,
+with each norm smoothed to √(‖·‖² + μ²) and μ falling towards zero. That takes about a dozen rounds,
+also for a point on the curved boundary of the set.
 """
 
 from __future__ import annotations
@@ -17,8 +18,9 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 
-_ROUNDS = 60
-_CENTRING, _TO_BOUNDARY = 0.1, 0.95
+_ROUNDS, _HALVINGS = 40, 20
+_RIDGE = 1e-15
+_SMOOTHING, _LEAST_SMOOTHING = 0.5, 1e-13  # of the gap between the bounds, and of the sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,41 +29,46 @@ class Bounds:
 
     lower: float
     upper: float
-    direction: Array  # y, with y · r = lower · Σ ‖Gᵢᵀ y‖
+    direction: Array  # y
 
 
 def narrowing_bounds(G: Array, member: Array, r: Array) -> Iterator[Bounds]:
     """Yield ever narrower bounds. G has full row rank, and `member` marks each Gᵢ's columns."""
-    count = len(member)
-    weights, slack, level = np.full(count, 1 / count), np.zeros(0), 0.0
+    basis, triangle = np.linalg.qr(G.T)  # in these coordinates the set is about round
+    target = np.linalg.solve(triangle.T, r)
+    length = float(np.linalg.norm(target))
+    y = target = target / length
+
+    def norms(values: Array, smoothing: float = 0.0) -> Array:
+        return np.sqrt(member @ values**2 + smoothing**2)  # type: ignore[no-any-return]
+
+    c, upper = np.zeros(len(basis)), float(norms(basis @ target).max())
     for _ in range(_ROUNDS):
-        stretch = (weights @ member) ** -0.5
-        basis, triangle = np.linalg.qr((G * stretch).T)
-        whitened = np.linalg.solve(triangle.T, r)
-        c = stretch * (basis @ whitened)
-        squares = member @ c**2  # the gradient of h
-        lower = weights @ squares / (weights @ np.sqrt(squares))
-        yield Bounds(lower, np.sqrt(squares.max()), np.linalg.solve(triangle, whitened))
+        z = basis @ y
+        total = float(norms(z).sum())
+        yield Bounds(length / total, length * upper, np.linalg.solve(triangle, y))
 
-        # One primal-dual step on  squares + slack = level  and  weights · slack → 0.
-        if not len(slack):
-            level = 1.1 * squares.max()
-            slack = level - squares
-        spread = member * (stretch * c)
-        along = spread @ basis
-        curvature = 2 * (spread @ spread.T - along @ along.T) + np.diag(slack / weights)
-        gap = _CENTRING * max(weights @ slack, squares.max() - weights @ squares) / count
-        pushed, even = np.linalg.solve(
-            curvature, np.column_stack((squares - level + gap / weights, np.ones(count)))
-        ).T
-        level_change = pushed.sum() / even.sum()
-        change = pushed - level_change * even
-        slack_change = (gap - slack * change) / weights - slack
-        weights = weights + _step_length(weights, change) * change
-        length = _step_length(slack, slack_change)
-        slack, level = slack + length * slack_change, level + length * level_change
+        # Newton's step on  Σ Gᵢ cᵢ = share · r  and  smooth‖zᵢ‖ cᵢ = zᵢ.
+        smoothing = max(_SMOOTHING * (total - 1 / upper) / len(member), _LEAST_SMOOTHING * total)
+        smooth = norms(z, smoothing)
+        unit = z / (smooth @ member)
+        coupling = (member * c).T @ (member * unit)
+        curvature = (np.eye(len(c)) - (coupling + coupling.T) / 2) / (smooth @ member)[:, None]
+        # The step is square to r, so the term in r changes nothing. It keeps the system regular.
+        system = basis.T @ curvature @ basis + np.outer(target, target)
+        system += _RIDGE * np.trace(system) * np.eye(len(system))
+        pushed, along = np.linalg.solve(system, np.column_stack((basis.T @ unit, target))).T
+        share = float(target @ pushed / (target @ along))
+        change = share * along - pushed
+        wanted = unit + curvature @ (basis @ change)
 
-
-def _step_length(positive: Array, change: Array) -> float:
-    """Return the share of `change`, at most all of it, that keeps `positive` well above zero."""
-    return _TO_BOUNDARY / max(_TO_BOUNDARY, float((-change / positive).max()))
+        exact = wanted + basis @ (share * target - basis.T @ wanted)  # without the solve's error
+        if share > 0:
+            upper = min(upper, float(norms(exact).max()) / share)
+        c = wanted / (np.maximum(norms(wanted), 1.0) @ member)
+        for _ in range(_HALVINGS):
+            if norms(basis @ (y + change), smoothing).sum() <= smooth.sum():
+                break
+            change = change / 2
+        y = y + change
+        y = y / (target @ y)

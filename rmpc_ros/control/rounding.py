@@ -35,6 +35,7 @@ class Rounding:
 
     def _size_and_spacing(self, x: Array) -> tuple[Array, Array]:
         """Return each entry's size, and the spacing of float32 there if it is such a number."""
-        value = np.minimum(np.abs(x + self._origin), _FLOAT32_LARGEST)
-        is_float32 = np.abs(value - value.astype(np.float32)) <= _ARITHMETIC * self._origin_size
+        value = np.abs(x + self._origin)
+        nearest = np.minimum(value, _FLOAT32_LARGEST).astype(np.float32)
+        is_float32 = np.abs(value - nearest) <= _ARITHMETIC * self._origin_size
         return value, _FLOAT32_SPACING * value * is_float32

@@ -15,7 +15,7 @@ from rmpc_ros.problem.core import core_of
 
 _NEAR = 0.05  # of its typical size, in each weighted direction
 _NEARER = 0.01  # of the distance, or of a typical size if that is less
-_NEARER_IN_A_PLAN = 1e-3
+_AT_ALL = 1e-3
 _PATIENCE = 20  # steps, and at least two horizons
 
 
@@ -38,6 +38,11 @@ class Progress:
         distances = np.linalg.norm((states - target) @ self._weight.T, axis=1)
         return bool(distances.min() < distances[0] - share * min(distances[0], 1.0))
 
+    def heads_for(self, states: Array, target: Array) -> bool:
+        """Return whether `states` come at all nearer the target, if only after a swing away."""
+        distances = np.linalg.norm((states - target) @ self._weight.T, axis=1)
+        return self.approaches(states[distances.argmax() :], target, _AT_ALL)
+
     def is_idle(self, step: Step) -> bool:
         """Return whether a step has no plan, or one that leaves a distant target no nearer."""
         if step.source not in SOLVED:
@@ -45,7 +50,7 @@ class Progress:
         if step.equilibrium is None or step.prediction is None:
             return False
         planned, target = step.prediction.states, step.equilibrium
-        moves = self.approaches(planned, target, _NEARER_IN_A_PLAN)
+        moves = self.approaches(planned, target, _AT_ALL)
         return not (moves or self.is_near(planned[0], target))
 
     def first_stall(

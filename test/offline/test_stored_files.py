@@ -12,7 +12,9 @@ from rmpc_ros.simulation.recording import load_recording
 DATA = Path(__file__).parents[1] / "data"
 
 
-@pytest.mark.parametrize("name", ["format_1/unstable", "format_1/mass_spring", "format_1/phantom"])
+@pytest.mark.parametrize(
+    "name", ["format_1/unstable", "format_1/mass_spring", "format_1/phantom", "format_2/rank2"]
+)
 def test_every_certified_cell_of_a_stored_table_still_answers(name):
     problem = load_problem(DATA / f"{name}.yaml")
     table = load_table(DATA / f"{name}.table.npz", problem)

@@ -228,3 +228,4 @@ def test_the_monitor_decides_on_the_curved_boundary_of_a_large_block():
         farthest = turned + Bw @ np.sign(turned @ Bw)
         assert monitor.explains(x, u, 0.5 * x + u + farthest, 0)
         assert not monitor.explains(x, u, 0.5 * x + u + 1.001 * farthest, 0)
+        assert monitor.explains(1e90 * x, u, 1e90 * (0.5 * x + turned), 0)
