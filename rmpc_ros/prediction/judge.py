@@ -8,7 +8,6 @@ from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.prediction.scaling import Scales, scales_of
 from rmpc_ros.prediction.sides import ON_THE_LIMIT
 from rmpc_ros.prediction.step import Margin
-from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.features import features_of, resting_input
 from rmpc_ros.problem.model import Problem
 
@@ -28,7 +27,7 @@ class Judge:
 
     def __init__(self, problem: Problem) -> None:
         limits, features, (n, m) = problem.limits, features_of(problem), problem.model.B.shape
-        core = scales_of(core_of(problem))
+        core = scales_of(problem)
         scales = Scales(core.x[:n], core.u[:m], core.reach[:n], core.marks, core.drifting[:n])
         self._problem = problem
         self._rated = np.isfinite(features.rate_min) | np.isfinite(features.rate_max)

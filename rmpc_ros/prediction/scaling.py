@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.model import Limits, Problem, Sizes
 from rmpc_ros.problem.sizing import DISTANT, signal_sizes, sizes_of
 
@@ -22,10 +23,10 @@ class Scales(Sizes):
 
 
 def scales_of(problem: Problem) -> Scales:
-    """Return the sizes that are pinned on a core problem, or else work them out."""
-    return Scales(**vars(problem.sizes or sizes_of(problem)))
+    """Return the sizes that are pinned on a problem, or else work out those of its core."""
+    return Scales(**vars(problem.sizes or sizes_of(core_of(problem))))
 
 
 def pinned(problem: Problem) -> Problem:
-    """Return a core problem that keeps its present sizes, whatever else of it is changed."""
-    return problem if problem.sizes else replace(problem, sizes=sizes_of(problem))
+    """Return a problem that keeps its present sizes, whatever else of it is changed."""
+    return problem if problem.sizes else replace(problem, sizes=sizes_of(core_of(problem)))

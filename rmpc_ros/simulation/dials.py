@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.prediction.scaling import pinned
 from rmpc_ros.problem import Block, Problem
 from rmpc_ros.problem.dynamics import names_in
 from rmpc_ros.problem.lifting import with_block
@@ -41,7 +42,8 @@ def dials(problem: Problem) -> Problem:
             model = with_block(model, block, secant[:n], np.eye(n + m))
             Dp = np.hstack([Dp, secant[n:]])
     limits = replace(problem.limits, Dp=Dp, Dw=problem.limits.Dw[:, : Bw.shape[1]])
-    return replace(problem, model=model, limits=limits, truth=None)
+    # It is no problem to solve, and has no core. So it takes its typical sizes along.
+    return replace(pinned(problem), model=model, limits=limits, truth=None)
 
 
 def parameter_values(dialled: Problem, Delta: Array) -> dict[str, float]:

@@ -8,7 +8,6 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.judge import Judge
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.core import core_of
 from rmpc_ros.problem.features import centred, features_of
 
 _OUT_OF_REACH = 1030.0  # typical sizes; a limit so far away only stands for "none"
@@ -20,7 +19,7 @@ def state_box(problem: Problem) -> tuple[Array, Array]:
     A state's limits say so. A side without one comes from the table's region, or else from the
     size of the start state and the reference.
     """
-    sizes = scales_of(core_of(problem)).x[: len(problem.states)]
+    sizes = scales_of(problem).x[: len(problem.states)]
     point, problem = features_of(problem).state, centred(problem)
     marks = np.vstack([problem.simulation.initial_state, problem.reference])
     reach = 2 * np.abs(marks).max(axis=0)

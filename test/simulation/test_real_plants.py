@@ -8,12 +8,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
-from rmpc_ros import Controller, ProblemError, load_problem, problem_from_dict
+from installed import ROOT
+from rmpc_ros import Controller, ProblemError, Source, Step, load_problem, problem_from_dict
 from rmpc_ros.control.monitor import Monitor
 from rmpc_ros.examples import example_path
 from rmpc_ros.lmi.stage import Stage
 from rmpc_ros.simulation import ControllerSettings, Plant, run_loop, verify
+from rmpc_ros.simulation.adversaries import ADVERSARIES, make_adversary
+from rmpc_ros.simulation.dials import dials
 from rmpc_ros.simulation.recording import Recording, load_recording
+from rmpc_ros.simulation.uncertainty import is_admissible
 
 SERVO, CART_POLE = (load_problem(example_path(name)) for name in ("servo", "cart_pole"))
 
@@ -181,3 +185,11 @@ def test_discrete_dynamics_give_the_next_state_and_feel_the_disturbance():
 def test_faulty_dynamics_are_explained(dynamics, message):
     with pytest.raises(ProblemError, match=message):
         Plant(sprung_mass(simulation={"dynamics": dynamics})).step([0])
+
+
+@pytest.mark.parametrize("kind", ADVERSARIES)
+def test_every_adversary_plays_on_an_enclosed_plant_with_features(kind):
+    problem = load_problem(ROOT / "benchmarks/public/autoware.yaml")
+    adversary = make_adversary(problem, kind, np.random.default_rng(0))
+    step = Step(np.zeros(len(problem.inputs)), True, Source.TERMINAL)
+    assert is_admissible(dials(problem).model, adversary(0, problem.simulation.initial_state, step))
