@@ -189,7 +189,7 @@ def test_faulty_dynamics_are_explained(dynamics, message):
 
 @pytest.mark.parametrize("kind", ADVERSARIES)
 def test_every_adversary_plays_on_an_enclosed_plant_with_features(kind):
-    problem = load_problem(ROOT / "benchmarks/public/autoware.yaml")
+    problem = load_problem(ROOT / "benchmarks/public/afti16.yaml")
     adversary = make_adversary(problem, kind, np.random.default_rng(0))
     step = Step(np.zeros(len(problem.inputs)), True, Source.TERMINAL)
     assert is_admissible(dials(problem).model, adversary(0, problem.simulation.initial_state, step))
