@@ -57,4 +57,4 @@ def failures(causes: Counter[str]) -> str:
 
 
 def stall_cause(step: Step) -> str:
-    return step.detail if step.failure else "its plans bring the target no nearer"
+    return step.detail if step.failure else "its plans stand still, far from the target"

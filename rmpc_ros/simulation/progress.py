@@ -29,28 +29,35 @@ class Progress:
         self._near = _NEAR * np.abs(self._weight) @ sizes[:n]
         self.patience = max(_PATIENCE, 2 * problem.horizon)
 
+    def _distances(self, states: Array, target: Array) -> Array:
+        return np.linalg.norm((states - target) @ self._weight.T, axis=1)  # type: ignore[no-any-return]
+
     def is_near(self, x: Array, target: Array) -> bool:
         """Return whether x is so near the target that it need not move."""
         return bool((np.abs(self._weight @ (x - target)) <= self._near).all())
 
     def approaches(self, states: Array, target: Array, share: float = _NEARER) -> bool:
         """Return whether any later one of `states` is clearly nearer the target than the first."""
-        distances = np.linalg.norm((states - target) @ self._weight.T, axis=1)
+        distances = self._distances(states, target)
         return bool(distances.min() < distances[0] - share * min(distances[0], 1.0))
 
     def heads_for(self, states: Array, target: Array) -> bool:
         """Return whether `states` come at all nearer the target, if only after a swing away."""
-        distances = np.linalg.norm((states - target) @ self._weight.T, axis=1)
+        distances = self._distances(states, target)
         return self.approaches(states[distances.argmax() :], target, _AT_ALL)
 
     def is_idle(self, step: Step) -> bool:
-        """Return whether a step has no plan, or one that leaves a distant target no nearer."""
+        """Return whether a step has no plan, or one that stands still far from its target.
+
+        A plan that moves away is not idle, since a plant may have to brake first.
+        """
         if step.source not in SOLVED:
             return True
         if step.equilibrium is None or step.prediction is None:
             return False
         planned, target = step.prediction.states, step.equilibrium
-        moves = self.approaches(planned, target, _AT_ALL)
+        distances = self._distances(planned, target)
+        moves = np.ptp(distances) > _AT_ALL * min(distances[0], 1.0)
         return not (moves or self.is_near(planned[0], target))
 
     def first_stall(

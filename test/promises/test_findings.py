@@ -16,6 +16,7 @@ from rmpc_ros.control.planner import Planner
 from rmpc_ros.examples import example_path
 from rmpc_ros.prediction.plan import no_plan
 from rmpc_ros.prediction.step import Failure
+from rmpc_ros.simulation.episodes import Episode, run_episode
 
 CART = """\
 format: 1
@@ -134,3 +135,10 @@ def test_a_copy_cannot_write_outside_its_folder(rmpc, tmp_path):
     Path("odd.json").write_text(json.dumps(content))
     status, out = rmpc("simulate --replay odd.json", "")
     assert status == 2 and "odd.json: problem_copy" in out and not Path("planted").exists()
+
+
+def test_a_plant_that_brakes_slowly_has_not_stalled():
+    problem = load_problem(example_path("mass_spring"))
+    run = run_episode(problem, Controller(problem), Episode(seed=0, index=4, steps=110))
+    distances = np.abs(run.states[70:, 0] - run.steps[-1].equilibrium[0])
+    assert distances[-1] > distances[0] and not run.failed
