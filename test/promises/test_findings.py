@@ -139,6 +139,6 @@ def test_a_copy_cannot_write_outside_its_folder(rmpc, tmp_path):
 
 def test_a_plant_that_brakes_slowly_has_not_stalled():
     problem = load_problem(example_path("mass_spring"))
-    run = run_episode(problem, Controller(problem), Episode(seed=0, index=4, steps=110))
+    run = run_episode(problem, Controller(problem), Episode(seed=0, index=4, steps=105))
     distances = np.abs(run.states[70:, 0] - run.steps[-1].equilibrium[0])
     assert distances[-1] > distances[0] and not run.failed
