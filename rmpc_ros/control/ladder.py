@@ -1,7 +1,7 @@
 """The fallback ladder: one input for every state, with or without an answer from a solver.
 
 A tick is `observe` and then `decide`. Only `_best_certified` returns a certified step, and
-all that one tick hands to the next is in `Fallback`.
+`Fallback` holds all that a later tick's certificate can rest on without a solve.
 """
 
 from __future__ import annotations

@@ -120,9 +120,8 @@ class Formulation:
             terms.add(j, i, len(rows) + i, coefficients[i, j] / 2)
             self._plain_terms[relaxed, grouped] = terms.finish()
         slack = rows[:, : len(point)] @ point
-        shrink = 1 / np.maximum(
-            slack / _AMPLE, 1.0
-        )  # or a row that is far away would swamp the rest
+        # A row that is far away would swamp the rest.
+        shrink = 1 / np.maximum(slack / _AMPLE, 1.0)
         return LMI(np.diag(slack * shrink), np.diag(shrink), self._plain_terms[relaxed, grouped])
 
     def solve(
