@@ -24,6 +24,7 @@ from benchmarks.random_plants import (
 )
 from rmpc_ros import Controller, ProblemError, Step, problem_from_dict, sdp
 from rmpc_ros.arrays import Array
+from rmpc_ros.prediction.step import SOLVED
 
 PLANTS = 500
 GROUPINGS = ("tube", "adaptive", "tube", "single", "tube", "adaptive", "tube", "rows")
@@ -151,7 +152,7 @@ def _attack(loop: Loop, spelling: Spelling, rng: np.random.Generator, found: Fin
         found.excess = max(found.excess, loop.excess.max())
         if loop.excess.max() > allowed:
             found.faults.append(f"limit broken at step {k}, by {loop.excess.max():.3g}")
-        if step.source not in ("ce_rmpc", "fixed_gain") and str(step.failure) not in step.detail:
+        if step.source not in SOLVED and str(step.failure) not in step.detail:
             found.faults.append(f"silent fallback at step {k}")
 
 

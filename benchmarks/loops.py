@@ -15,6 +15,7 @@ from rmpc_ros import Controller, Problem, load_problem
 from rmpc_ros.arrays import Array
 from rmpc_ros.examples import example_path
 from rmpc_ros.prediction.judge import Judge, input_changes
+from rmpc_ros.prediction.step import SOLVED
 from rmpc_ros.problem.features import centred, features_of, resting_input
 from rmpc_ros.simulation import Plant
 from rmpc_ros.simulation.dials import dials
@@ -22,7 +23,7 @@ from rmpc_ros.simulation.extents import limit_scales
 
 Law = Callable[[Array], tuple[Array, bool]]  # x to u, and whether the optimisation found a solution
 
-FRESH = ("ce_rmpc", "nl_rmpc", "fixed_gain")  # the sources that mean a plan solved on this step
+FRESH = tuple(map(str, SOLVED))  # the sources that mean a plan solved on this step
 STEPS = 120  # of an off-centre run
 _PEERS_TOLERANCE = 1e-6  # by which their solvers may pass a limit that they mean to keep
 _LOST = 20  # an excess above this, and above the limit's own size, ends the run

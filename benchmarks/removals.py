@@ -195,7 +195,7 @@ _BY_PART = {
                 "self.slack[moved, 0] -= self.spare[moved]",
                 "self.slack[moved, 0] -= 0",
             ),
-            ("a law acts on unseen errors", "if growth > 1.001 else None", "if False else None"),
+            ("a law acts on unseen errors", "if growth > UNSTABLE else None", "if False else None"),
             ("that law is part of the certificate", "self.u + self._unseen_inputs()", "self.u"),
         ],
         "prediction/stage.py": [

@@ -15,6 +15,7 @@ from rmpc_ros.arrays import Array, Indices, Mask
 from rmpc_ros.prediction.riccati import even_weight, stationary
 from rmpc_ros.prediction.sides import sides_of
 from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.analysis import UNSTABLE, spectral_radius
 from rmpc_ros.problem.model import Block, Problem
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.family import HANDOVER_MARGIN, Terminal
@@ -99,8 +100,8 @@ class Stacked:
         at every step, so a fixed law acts on it.
         """
         stage, kept = self.stage, ~self.stage.scales.drifting
-        growth = np.abs(np.linalg.eigvals(stage.A[kept][:, kept])).max()
-        law = stationary(stage, even_weight(stage)) if growth > 1.001 else None
+        growth = spectral_radius(stage.A[kept][:, kept])
+        law = stationary(stage, even_weight(stage)) if growth > UNSTABLE else None
         K = np.zeros(stage.B.T.shape) if law is None or len(stage.V) == kept.sum() else law[0]
         return self._gain_on(np.eye(len(stage.A)) - stage.U @ stage.U_inverse, K)
 

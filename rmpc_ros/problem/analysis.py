@@ -1,13 +1,22 @@
-"""Properties of a plant that explain why a problem has no solution."""
+"""Properties of a plant that follow from its nominal matrices."""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rmpc_ros.arrays import Array
 from rmpc_ros.problem.model import Model
 
 _TOLERANCE = 1e-10
+# A plant grows exponentially if its spectral radius is above this. Rounding alone takes that of a
+# chain of integrators a little above 1.
+UNSTABLE = 1.001
+
+
+def spectral_radius(A: Array) -> float:
+    """The size of the largest eigenvalue, or zero for an empty matrix."""
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
 
 
 def unstabilisable_modes(model: Model) -> NDArray[np.complex128]:

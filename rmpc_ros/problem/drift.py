@@ -15,9 +15,8 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
+from rmpc_ros.problem.analysis import UNSTABLE, spectral_radius
 from rmpc_ros.problem.model import Cost, Problem
-
-_UNSTABLE = 1.001  # a state that grows faster than this in each step would soon overflow
 
 
 def with_their_causes(A: Array, states: Mask) -> Mask:
@@ -46,8 +45,8 @@ def drifting_states(problem: Problem, distant: Collection[str]) -> Mask:
     drifting = ~(
         guarded_states(problem, distant) | with_their_causes(A, weighed_states(problem.cost))
     )
-    growth = np.abs(np.linalg.eigvals(A[np.ix_(drifting, drifting)])).max(initial=0)
-    return drifting & (growth < _UNSTABLE and not drifting.all())
+    growth = spectral_radius(A[np.ix_(drifting, drifting)])  # an unstable state would overflow
+    return drifting & (growth < UNSTABLE and not drifting.all())
 
 
 def restricted(problem: Problem, kept: Mask) -> Problem:

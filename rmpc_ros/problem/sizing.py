@@ -17,6 +17,7 @@ from itertools import compress, islice
 import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
+from rmpc_ros.problem.analysis import UNSTABLE, spectral_radius
 from rmpc_ros.problem.drift import drifting_states
 from rmpc_ros.problem.model import Limits, Problem, Sizes
 
@@ -129,8 +130,8 @@ def _responses(problem: Problem, signals: _Signals) -> Iterator[Array]:
     The growth of an unstable plant is left out, since feedback takes it away.
     """
     model, (n, m) = problem.model, problem.model.B.shape
-    growth = np.abs(np.linalg.eigvals(model.A)).max()
-    A = model.A / growth if growth > 1.001 else model.A
+    growth = spectral_radius(model.A)
+    A = model.A / growth if growth > UNSTABLE else model.A
     effect = np.hstack((model.B, model.Bw * model.bound.max(axis=0, initial=0)))
     total = np.pad(np.abs(signals.rows[:, n:]), ((0, 0), (0, 1)))
     while True:

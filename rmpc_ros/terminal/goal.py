@@ -13,6 +13,7 @@ from rmpc_ros.prediction.clock import is_past
 from rmpc_ros.prediction.equilibria import Nearest, equilibria, left_to_drift, tracking_weight
 from rmpc_ros.prediction.plan import Goal
 from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.analysis import spectral_radius
 from rmpc_ros.problem.model import Problem
 from rmpc_ros.terminal.family import HANDOVER_MARGIN, Terminal
 
@@ -141,7 +142,7 @@ class Targets:
 def _with_followers(stage: Stage, Ex: Array, Eu: Array, drifting: Mask) -> Array:
     """Fill in where the `drifting` states come to rest, or NaN if some never do."""
     own, sizes, Ex = stage.A[drifting][:, drifting], stage.scales.x[drifting, None], Ex.copy()
-    if np.abs(np.linalg.eigvals(own)).max(initial=0) < 1 - 1e-9:
+    if spectral_radius(own) < 1 - 1e-9:
         pushed = (stage.A @ Ex + stage.B @ Eu)[drifting] / sizes
         Ex[drifting] = sizes * np.linalg.solve(np.eye(len(own)) - own * sizes.T / sizes, pushed)
     else:
