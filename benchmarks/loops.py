@@ -18,8 +18,8 @@ from rmpc_ros.prediction.judge import Judge, input_changes
 from rmpc_ros.prediction.step import SOLVED
 from rmpc_ros.problem.features import centred, features_of, resting_input
 from rmpc_ros.simulation import Plant
-from rmpc_ros.simulation.dials import dials
 from rmpc_ros.simulation.extents import limit_scales
+from rmpc_ros.simulation.secants import with_secant_blocks
 
 Law = Callable[[Array], tuple[Array, bool]]  # x to u, and whether the optimisation found a solution
 
@@ -115,7 +115,7 @@ def off_centre(problem: Problem) -> list[dict[str, float]]:
     A scalar block that the file states itself counts as a parameter in [−1, 1].
     """
     ranges = {each.name: (each.low, each.high) for each in problem.parameters if each.uncertain}
-    for block in dials(centred(problem)).model.blocks:
+    for block in with_secant_blocks(centred(problem)).model.blocks:
         if block.kind == "scalar":
             ranges.setdefault(block.name, (-1.0, 1.0))
     return [

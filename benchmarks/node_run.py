@@ -22,10 +22,10 @@ from benchmarks.loops import FRESH
 from benchmarks.references import alternating, moving
 from rmpc_ros.examples import example_path
 from rmpc_ros.nodes.demo import add_run_arguments, node_parameters, positive
+from rmpc_ros.nodes.demo.rig import Rig, RigError
+from rmpc_ros.nodes.demo.summary import count_violations, save_plot, summarise
 from rmpc_ros.nodes.isolation import isolate
-from rmpc_ros.nodes.rig import Rig, RigError
 from rmpc_ros.nodes.runtime import ros_process
-from rmpc_ros.nodes.summary import count_violations, save_plot, summarise
 from rmpc_ros.problem import ProblemError, load_problem
 
 REFERENCES = {"alternating": alternating, "moving": moving}

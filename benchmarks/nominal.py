@@ -17,8 +17,8 @@ from scipy import sparse
 from benchmarks.loops import Law
 from rmpc_ros import Problem
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.reference import as_trajectory
-from rmpc_ros.problem.core import core_of
+from rmpc_ros.control.arguments import as_trajectory
+from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.problem.features import features_of, resting_input
 
 # A tenth of OSQP's default. On the public plants, a further tenth changes J by less than 0.1%.

@@ -14,9 +14,9 @@ from benchmarks.nominal import Commands, plain_core
 from benchmarks.nominal import nominal as nominal
 from rmpc_ros import Problem
 from rmpc_ros.arrays import Array, Mask
-from rmpc_ros.prediction.cost import root
+from rmpc_ros.problem.analysis import root
+from rmpc_ros.problem.enclosing.lifting import REMAINDER
 from rmpc_ros.problem.features import features_of
-from rmpc_ros.problem.lifting import REMAINDER
 
 LARGEST_TREE = 10_000  # variables; IPOPT takes seconds a step on more
 

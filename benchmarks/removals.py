@@ -21,31 +21,47 @@ class Removal(NamedTuple):
         return source.replace(self.old, self.new)
 
 
+_PASSES = "if not objection:"
+
+
+def _unguarded(rung: str) -> str:
+    """Return the ladder's test of an offer, changed to let one rung pass unguarded."""
+    return f"if not objection or {rung}:"
+
+
 _BY_PART = {
     "ladder": {
         "control/ladder.py": [
             (
                 "the monitor is asked",
-                "last is not None and not self._monitor.explains(*last, state, age)",
+                "last is not None and not self._monitor.explains(*last, x, fallback.age)",
                 "False",
             ),
             (
                 "a violation withdraws",
-                "if self._unexplained:\n            self._fallback.withdraw()",
-                "if self._unexplained:\n            self._fallback.drop()",
+                "if unexplained:\n            fallback.withdraw()",
+                "if unexplained:\n            fallback.drop()",
             ),
-            ("an old answer is ignored", " or answer.number != request.number", ""),
-            ("an unknown past certifies nothing", "notes) if past_is_known else None", "notes)"),
-            ("the guard sees a solve", " and passes(answer.step)", ""),
-            ("the guard sees a stored plan", " and passes(stored)", ""),
-            ("the guard sees a cell", " and passes(cell.step)", ""),
-            ("the guard sees the terminal law", " and passes(held)", ""),
+            ("an old answer is ignored", " or solved.number != request.number", ""),
+            ("an unknown past certifies nothing", "solved) if past_is_known else ()", "solved)"),
+            ("the guard sees a solve", _PASSES, _unguarded("offer is solved")),
+            (
+                "the guard sees a stored plan",
+                _PASSES,
+                _unguarded("offer.step.source == 'previous_plan'"),
+            ),
+            ("the guard sees a cell", _PASSES, _unguarded("offer.step.source == 'table'")),
+            (
+                "the guard sees the terminal law",
+                _PASSES,
+                _unguarded("offer.step.source == 'terminal'"),
+            ),
             (
                 "an objection withdraws",
-                '{objection}")\n                fallback.withdraw()',
+                '{objection}")\n            fallback.withdraw()',
                 '{objection}")',
             ),
-            ("every input is saturated", "self._guard.saturated(request.x, step.u)", "step.u"),
+            ("every input is saturated", "guard.saturated(x, step.u)", "step.u"),
             (
                 "an unanswered sample is a gap",
                 "got no input\n            self.gap()",
@@ -153,12 +169,12 @@ _BY_PART = {
             ("the gain is causal", "not plan.gain[~s.causal].any()", "True"),
             (
                 "the terminal conditions are there",
-                "all(key in plan.values for key in self.always)",
+                "all(key in plan.multipliers for key in self.always)",
                 "True",
             ),
             (
                 "the cost condition is there",
-                '(plan.objective is None or "cost" in plan.values)',
+                '(plan.objective is None or "cost" in plan.multipliers)',
                 "True",
             ),
             (
@@ -196,7 +212,11 @@ _BY_PART = {
                 "self.slack[moved, 0] -= 0",
             ),
             ("a law acts on unseen errors", "if growth > UNSTABLE else None", "if False else None"),
-            ("that law is part of the certificate", "self.u + self._unseen_inputs()", "self.u"),
+            (
+                "that law is part of the certificate",
+                "nominal_inputs + self._unseen_inputs()",
+                "nominal_inputs",
+            ),
         ],
         "prediction/stage.py": [
             (
@@ -213,7 +233,7 @@ _BY_PART = {
             )
         ],
         "offline/table_rung.py": [
-            ("a cell is checked at the state", "not verdict.covered or ", ""),
+            ("a cell is checked at the state", "not coverage.covered or ", ""),
             ("fixed rows block a cell", " or blocked is not None", ""),
         ],
         "offline/cells.py": [
@@ -254,10 +274,10 @@ _BY_PART = {
     },
     "terminal sets": {
         "terminal/ellipsoid.py": [
-            ("the ellipsoid rests on equilibria", "np.abs(drift).max() < _ROUNDING", "True"),
+            ("the ellipsoid rests on equilibria", "imbalance(stage, Ex, Eu) < _ROUNDING", "True"),
             (
                 "the floor covers the excitation",
-                "np.abs(Cxi @ floor - steady).max(initial=0) < _ROUNDING",
+                "np.abs(Cxi @ floor - q_at_rest).max(initial=0) < _ROUNDING",
                 "True",
             ),
             ("the contraction is below one", "0 < contraction < 1", "True"),
@@ -268,17 +288,17 @@ _BY_PART = {
             ),
             (
                 "the ellipsoid contracts",
-                "if not is_positive_definite(\n        F -",
-                "if False and not is_positive_definite(\n        F -",
+                "return is_positive_definite(F - M @ M.T, magnitude)",
+                "return True",
             ),
             (
                 "its limits feel the uncertainty",
-                "    reach += Spread(stage.blocks).split(limits.Dp, largest_q)[1] @ largest_q\n",
+                " + gains_on_q @ largest_q",
                 "",
             ),
         ],
         "terminal/tail.py": [
-            ("the tail rests on equilibria", " or not np.abs(drift).max(initial=0) < _DRIFT", ""),
+            ("the tail rests on equilibria", " or not imbalance(stage, Ex, Eu) < _DRIFT", ""),
             (
                 "the loop gain is bounded",
                 "    if amplification is None:\n        return None",
@@ -346,7 +366,7 @@ _BY_PART = {
             ("a wider limit ends the coverage", " | wider_now | ", " | "),
             ("a wider next limit ends the coverage", " | wider_next)", ")"),
         ],
-        "problem/core.py": [
+        "problem/enclosing/core.py": [
             (
                 "the error tightens steps 0 to N−1",
                 "tightened(model, problem.limits, model.Cq, error)",

@@ -30,13 +30,13 @@ from rmpc_ros.control.step import Source
 from rmpc_ros.examples import example_path, example_table
 from rmpc_ros.msg import Command, State
 from rmpc_ros.nodes.demo import positive
-from rmpc_ros.nodes.fields import from_stamp
+from rmpc_ros.nodes.demo.rig import Rig, RigError
+from rmpc_ros.nodes.endpoints import to_stamp
 from rmpc_ros.nodes.isolation import isolate
-from rmpc_ros.nodes.rig import Rig, RigError
 from rmpc_ros.nodes.runtime import STEADY, Alarm, ros_process
-from rmpc_ros.nodes.topics import to_stamp
 from rmpc_ros.prediction.judge import Judge
 from rmpc_ros.problem import Problem, load_problem
+from rmpc_ros.signals.fields import from_stamp
 from rmpc_ros.simulation import Plant
 
 DEADLINE = 0.8  # sample times

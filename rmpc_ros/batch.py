@@ -167,8 +167,8 @@ class Batch(Generic[Task, Result]):
 def _code_version() -> str:
     """A digest of the code that results depend on."""
     package, version = Path(__file__).parent, hashlib.sha256()
-    for path in sorted(package.glob("*/*.py"), key=Path.as_posix):
-        if path.parent.name not in ("cli", "msg", "nodes"):
+    for path in sorted(package.glob("*/**/*.py"), key=Path.as_posix):
+        if path.relative_to(package).parts[0] not in ("cli", "msg", "nodes"):
             version.update(path.read_text(encoding="utf-8").encode())
     return version.hexdigest()
 

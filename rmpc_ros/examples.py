@@ -4,14 +4,34 @@ from __future__ import annotations
 
 from pathlib import Path
 
+__all__ = ["example_names", "example_path", "example_table"]
+
 
 def example_names() -> list[str]:
-    """The names of the example problems, sorted."""
+    """Return the names of the example problems, sorted.
+
+    Example:
+        >>> from rmpc_ros.examples import example_names
+        >>> "mass_spring" in example_names()
+        True
+    """
     return sorted(path.stem for path in _folder().glob("*.yaml") if "." not in path.stem)
 
 
 def example_path(name: str) -> Path:
-    """The file of an example: `mass_spring` is a problem, `mass_spring.table.npz` its table."""
+    """Return the file of an example.
+
+    Args:
+        name: The name of a problem, such as "mass_spring", or the whole name of a shipped file.
+
+    Raises:
+        FileNotFoundError: There is no such example.
+
+    Example:
+        >>> from rmpc_ros.examples import example_path
+        >>> example_path("mass_spring").name
+        'mass_spring.yaml'
+    """
     path = _folder() / (name if "." in name else f"{name}.yaml")
     if Path(name).name != name or not path.is_file():
         raise FileNotFoundError(
@@ -21,7 +41,16 @@ def example_path(name: str) -> Path:
 
 
 def example_table(name: str) -> Path | None:
-    """The table shipped with an example problem, if it has one."""
+    """Return the file of the table that comes with an example, or None if it has none.
+
+    Args:
+        name: The name of the example problem.
+
+    Example:
+        >>> from rmpc_ros.examples import example_table
+        >>> example_table("mass_spring").name, example_table("quadrotor")
+        ('mass_spring.table.npz', None)
+    """
     path = example_path(name).with_suffix(".table.npz")
     return path if path.is_file() else None
 

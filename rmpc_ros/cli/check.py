@@ -7,16 +7,16 @@ import argparse
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.cli import options, report
 from rmpc_ros.cli.description import describe
-from rmpc_ros.cli.paths import find_problem
-from rmpc_ros.cli.report import show
-from rmpc_ros.cli.time_limit import OutOfTime, TimeLimit
+from rmpc_ros.cli.support import options, report
+from rmpc_ros.cli.support.paths import find_problem
+from rmpc_ros.cli.support.report import show
+from rmpc_ros.cli.support.time_limit import OutOfTime, TimeLimit
 from rmpc_ros.cli.trial_run import try_closed_loop
 from rmpc_ros.control import Controller, Step
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem import Problem, ProblemError, load_problem
-from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.family import Terminal

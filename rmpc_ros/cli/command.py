@@ -25,7 +25,22 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run `rmpc`. Returns 0, or 1 for an adverse finding, 2 for bad input, 130 if interrupted."""
+    """Run the `rmpc` command. docs/cli.md describes its subcommands.
+
+    Args:
+        argv: The words after `rmpc`. The default is this process's own arguments.
+
+    Returns:
+        The exit status: 0, or 1 for an adverse finding, 2 for bad input and 130 if interrupted.
+
+    Example:
+        >>> from rmpc_ros.cli import main
+        >>> main(["check", "double_integrator", "--no-solve"])
+        problem       double_integrator ...
+        states        position, velocity
+        ...
+        0
+    """
     words = list(sys.argv[1:] if argv is None else argv)
     if "--ros-args" in words:
         del words[words.index("--ros-args") :]

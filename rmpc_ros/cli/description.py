@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from rmpc_ros.cli import report
-from rmpc_ros.cli.report import count, show
+from rmpc_ros.cli.support import report
+from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.analysis import unstabilisable_modes
-from rmpc_ros.problem.core import core_of
-from rmpc_ros.problem.dynamics import names_in
-from rmpc_ros.problem.lifting import REMAINDER
-from rmpc_ros.problem.slack import enclosure_slack
+from rmpc_ros.problem.analysis import spectral_radius, unstabilisable_modes
+from rmpc_ros.problem.enclosing.core import core_of
+from rmpc_ros.problem.enclosing.lifting import REMAINDER
+from rmpc_ros.problem.enclosing.overstatement import overstatement
 
 _LOOSE = 0.5  # a slack above this gets advice
 
@@ -45,7 +44,7 @@ def describe(problem: Problem) -> None:
     modes = unstabilisable_modes(stage.in_typical_sizes(model))
     show(
         "nominal plant",
-        f"spectral radius {np.abs(np.linalg.eigvals(model.A)).max():.4g}; "
+        f"spectral radius {spectral_radius(model.A):.4g}; "
         + (
             f"NOT stabilisable: no input moves its modes of size {report.vector(np.abs(modes))}"
             if len(modes)
@@ -76,10 +75,8 @@ def _show_features(problem: Problem) -> None:
 def _uncertainty(problem: Problem) -> list[str]:
     truth = problem.truth
     ranks = {block.name: block.rows for block in problem.model.blocks}
-    used = set(ranks)
-    if truth is not None:
-        used.update(name for term, _ in truth.terms.values() for name in term.parameters)
-    simulated = {name for tree in (truth.dynamics if truth else ()) for name in names_in(tree)}
+    used = set(ranks) | (truth.used_parameters if truth else set())
+    simulated = truth.simulated_names if truth else set()
     parts = []
     for p in problem.parameters:
         if p.uncertain:
@@ -108,7 +105,7 @@ def _show_enclosure(problem: Problem) -> None:
     if extra := model.Bw.shape[1] - truth.stated.Bw.shape[1]:
         parts.append(count(extra, "added disturbance"))
     if parts:
-        slack = enclosure_slack(problem)
+        slack = overstatement(problem)
         show("enclosure", "; ".join(parts))
         show("slack", f"the model's next states spread about {slack:.0%} wider than the plant's")
         if slack > _LOOSE:

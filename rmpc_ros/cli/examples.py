@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import argparse
 
-from rmpc_ros.cli.paths import write_new
-from rmpc_ros.cli.report import count, show
+from rmpc_ros.cli.support.paths import write_new
+from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.examples import example_names, example_path
 from rmpc_ros.problem import load_problem
 

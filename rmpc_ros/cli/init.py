@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 import shlex
 
-from rmpc_ros.cli.paths import write_new
-from rmpc_ros.cli.report import show
+from rmpc_ros.cli.support.paths import write_new
+from rmpc_ros.cli.support.report import show
 
 SUMMARY = "write a commented problem file that runs as it is"
 _TEMPLATE = """\

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import argparse
 
-from rmpc_ros.cli import options
-from rmpc_ros.cli.paths import check_outputs, find_table
-from rmpc_ros.cli.report import show
+from rmpc_ros.cli.support import options
+from rmpc_ros.cli.support.paths import check_outputs, find_table
+from rmpc_ros.cli.support.report import show
 from rmpc_ros.offline import load_table
 
 SUMMARY = "draw which cells of a table are certified"

@@ -7,9 +7,9 @@ import argparse
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.cli import options
-from rmpc_ros.cli.paths import check_outputs, files_of, find_problem
-from rmpc_ros.cli.report import count, show
+from rmpc_ros.cli.support import options
+from rmpc_ros.cli.support.paths import check_outputs, files_of, find_problem
+from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.problem import load_problem
 
 SUMMARY = "say whether a recorded run fits the problem's uncertainty and disturbance"
@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from rmpc_ros.replay.bag import problem_file, read_parameters, read_samples
-    from rmpc_ros.replay.fit import growths
+    from rmpc_ros.recordings.bag import problem_file, read_parameters, read_samples
+    from rmpc_ros.recordings.fit import growths
 
     values = read_parameters(arguments.params)
     if not (arguments.file or values["problem_file"]):
@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
     show("transitions", f"{judged:,} judged, {len(samples) - 1 - judged:,} skipped")
     _show_verdict(times, factors, judged)
     if arguments.plot:
-        from rmpc_ros.replay.plot import plot_replay  # matplotlib is slow to import
+        from rmpc_ros.recordings.plot import plot_replay
 
         plot_replay(problem, samples, times, factors, arguments.plot)
         show("saved", arguments.plot)

@@ -12,17 +12,17 @@ from dataclasses import replace
 import numpy as np
 from tqdm import tqdm
 
-from rmpc_ros.cli import options, report
-from rmpc_ros.cli.paths import check_outputs, files_of, find_problem, find_table
-from rmpc_ros.cli.report import count, show
+from rmpc_ros.cli.support import options, report
+from rmpc_ros.cli.support.paths import check_outputs, files_of, find_problem, find_table
+from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.problem import Problem, load_problem
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS, Plant
-from rmpc_ros.simulation.dials import dials
+from rmpc_ros.simulation.attacks.counterexample import Recording, load_recording
+from rmpc_ros.simulation.attacks.travelling import problem_of
 from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.simulation.plant import named_vector
-from rmpc_ros.simulation.recording import Recording, load_recording
 from rmpc_ros.simulation.run import Run, Tick
-from rmpc_ros.simulation.travelling import problem_of
+from rmpc_ros.simulation.secants import with_secant_blocks
 from rmpc_ros.simulation.uncertainty import is_admissible
 
 SUMMARY = "run the closed loop, or replay a counterexample"
@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
         plot_format(arguments.plot)
     result = _replay(arguments) if arguments.replay is not None else _simulate(arguments)
     _summarise(result)
-    model = dials(result.problem).model
+    model = with_secant_blocks(result.problem).model
     if not all(is_admissible(model, each) for each in result.realisations):
         warnings.warn("the true plant is outside the stated uncertainty", stacklevel=1)
     if arguments.csv:

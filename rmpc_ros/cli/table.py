@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import argparse
 
-from rmpc_ros.cli import long_run, options
-from rmpc_ros.cli.paths import files_of, find_problem
-from rmpc_ros.cli.report import count, show
+from rmpc_ros.cli.support import long_run, options
+from rmpc_ros.cli.support.paths import files_of, find_problem
+from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.control.choice import against_lmis
 from rmpc_ros.lmi.size import typical_seconds
 from rmpc_ros.offline import build_table
 from rmpc_ros.problem import Problem, load_problem
-from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.terminal.find import Terminals
 from rmpc_ros.terminal.tail import Tail
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rmpc_ros.cli import report
-from rmpc_ros.cli.report import count, show
-from rmpc_ros.cli.time_limit import TimeLimit
+from rmpc_ros.cli.support import report
+from rmpc_ros.cli.support.report import count, show
+from rmpc_ros.cli.support.time_limit import TimeLimit
 from rmpc_ros.control import Controller
 from rmpc_ros.prediction.step import Step
 from rmpc_ros.problem import Problem

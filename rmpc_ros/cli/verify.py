@@ -6,11 +6,11 @@ import argparse
 import shlex
 from pathlib import Path
 
-from rmpc_ros.cli import long_run, options, report
-from rmpc_ros.cli.paths import check_outputs, files_of, find_problem
-from rmpc_ros.cli.report import count, show
+from rmpc_ros.cli.support import long_run, options, report
+from rmpc_ros.cli.support.paths import check_outputs, files_of, find_problem
+from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.problem import load_problem
-from rmpc_ros.simulation.verification import EPISODES, STEPS, Outcome, verify
+from rmpc_ros.simulation.attacks.verification import EPISODES, STEPS, Outcome, verify
 
 SUMMARY = "attack the closed loop with worst-case uncertainty and missed solves"
 

@@ -12,8 +12,8 @@ from rmpc_ros.offline.table import Table, problem_for, terminal_set_for
 from rmpc_ros.prediction.plan import FormPlanner
 from rmpc_ros.prediction.scaling import pinned
 from rmpc_ros.prediction.size import affordable_seconds
-from rmpc_ros.problem import Problem, ProblemError
-from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem import Cost, Problem, ProblemError
+from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.terminal.find import Terminals
 from rmpc_ros.terminal.tail import Tail
@@ -39,6 +39,11 @@ _choices: dict[str, Choice] = {}
 def planned_core(problem: Problem, table: Table | None) -> Problem:
     """Return the core problem of both the planner and the ladder, with its sizes pinned."""
     return pinned(core_of(problem_for(problem, table)))
+
+
+def reweighted(core: Problem, problem: Problem, table: Table | None, cost: Cost) -> Problem:
+    """Return the `planned_core` of `problem` with the user's new cost, and with its old sizes."""
+    return replace(core, cost=core_of(problem_for(replace(problem, cost=cost), table)).cost)
 
 
 def choose(

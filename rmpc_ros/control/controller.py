@@ -7,8 +7,9 @@ from numbers import Integral, Real
 
 from numpy.typing import ArrayLike
 
+from rmpc_ros.control.arguments import require_choice
 from rmpc_ros.control.ladder import Ladder
-from rmpc_ros.control.planner import Planner, require_choice
+from rmpc_ros.control.planner import Planner
 from rmpc_ros.offline.table import Table
 from rmpc_ros.prediction.step import GROUPINGS, METHODS, Step
 from rmpc_ros.problem import Problem
@@ -17,7 +18,48 @@ _SOLVER_SHARE = 0.9  # of a deadline; the rest is for the check and the ladder
 
 
 class Controller:
-    """Robust MPC for one problem. Call `step` once for each sample, and apply the input."""
+    """Robust model predictive control of one problem. Call `step` once for each sample.
+
+    Each step plans inputs for the next N samples, with feedback on the states yet to be measured:
+
+        minimise    the problem's cost
+        subject to  every limit at every step, for every admissible Δ and w,
+                    and under `terminal: invariant`, a last state in the terminal set.
+
+    Making a controller prepares all that a step needs, which can take seconds.
+
+    Args:
+        problem: From `load_problem` or `problem_from_dict`.
+        table: A look-up table for that problem, which answers when no solve finishes.
+        method: "ce_rmpc" also optimises the feedback gain, and "fixed_gain" holds it. "nl_rmpc" is
+            "ce_rmpc" with the grouping "rows".
+        grouping: How the limits are certified. "tube" is a quadratic program, and "adaptive",
+            "single" and "rows" are the paper's matrix inequalities. "auto" or None chooses.
+        solver: The solver of those inequalities, "builtin" or "clarabel".
+        safe_input: The input when nothing better is known. The default is the operating point's,
+            or zero if there is none, or the nearest to that within the input limits.
+
+    Attributes:
+        grouping, grouping_reason: The grouping in use, and why it was chosen.
+        terminal: The terminal law and its sets, or None without `terminal: invariant`.
+
+    Raises:
+        ProblemError: The problem is too large to solve, or no terminal set is found.
+        TableError: The table was made for another problem.
+        ValueError: Some other argument is not valid.
+
+    Example:
+        >>> from rmpc_ros import Controller, load_problem
+        >>> from rmpc_ros.examples import example_path
+        >>> problem = load_problem(example_path("double_integrator"))
+        >>> controller = Controller(problem, grouping="tube")
+        >>> x = problem.simulation.initial_state
+        >>> for _ in range(30):
+        ...     step = controller.step(x, reference=[1, 0])
+        ...     x = problem.model.A @ x + problem.model.B @ step.u
+        >>> step.certified, round(float(x[0]), 3)
+        (True, 1.0)
+    """
 
     def __init__(
         self,
@@ -29,12 +71,6 @@ class Controller:
         *,
         safe_input: ArrayLike | None = None,
     ) -> None:
-        """Prepare everything that a step needs, so that the first is as quick as it can be.
-
-        `grouping` defaults to "auto", which chooses between "tube" and "adaptive". The attributes
-        `grouping` and `grouping_reason` then say what was chosen and why. The method "nl_rmpc"
-        always uses "rows".
-        """
         require_choice("method", method, METHODS)
         self.problem, self.method = problem, method
         if grouping is not None:
@@ -47,36 +83,82 @@ class Controller:
     def step(
         self, x: ArrayLike, reference: ArrayLike | None = None, deadline: float | None = None
     ) -> Step:
-        """Return the input for the state x.
+        """Return the input for the next sample. The controller assumes that it is applied.
 
-        `reference` is a state, or one for each step of the horizon; None keeps the last.
-        `deadline` is in seconds: None takes as long as needed, and 0 solves nothing.
+        Args:
+            x: The measured state, in the order of `problem.states`.
+            reference: The state to track, or N + 1 states for the steps 0 … N, or N states for the
+                steps 1 … N. None keeps the last, which at first is the problem's own.
+            deadline: The seconds that the step may take. None takes as long as needed, and 0
+                solves nothing. A solver stops only between iterations, so this is no hard limit.
+
+        Returns:
+            The input, whether it is certified, and what else is known about it.
+
+        Raises:
+            ValueError: An argument is not valid. The controller is then as it was.
+
+        Example:
+            >>> from rmpc_ros import Controller, load_problem
+            >>> from rmpc_ros.examples import example_path
+            >>> problem = load_problem(example_path("double_integrator"))
+            >>> controller = Controller(problem, grouping="tube")
+            >>> step = controller.step([-5, -2])
+            >>> step.u.round(3).tolist(), step.certified
+            ([1.0], True)
         """
         started = time.monotonic()
         if deadline is not None and not (isinstance(deadline, Real) and deadline >= 0):
             raise ValueError(f"deadline must be None or at least 0 seconds, not {deadline!r}")
+
+        # `Ladder._tick` has the whole tick. This is the solve for which it waits.
         request, answer = self._ladder.observe(x, reference), None
         if deadline != 0:
             until = None if deadline is None else started + _SOLVER_SHARE * min(deadline, 1e9)
-            for answer in self._planner.answers(request, self.method, until):  # noqa: B007
-                pass
+            *_, answer = self._planner.answers(request, self.method, until)  # the last is the best
         return self._ladder.decide(answer).but(solve_time=time.monotonic() - started)
 
     def gap(self, samples: int | None = None, held: bool = True) -> None:
         """Tell the controller that samples were lost since the last step.
 
-        `samples` is their number, if it is known. At those the plant went on with the last input
-        if it `held` that, and otherwise had the safe input. The stored plan is dropped. Under a
-        delay or a rate, a gap of unknown length leaves the next few steps uncertified.
+        The stored plan is dropped. Under a delay or a rate limit, a gap of unknown length leaves
+        the next few steps uncertified.
+
+        Args:
+            samples: How many were lost, or None if that is not known.
+            held: Whether the plant went on with the last input. Otherwise it had the safe input.
+
+        Raises:
+            ValueError: `samples` is neither None nor a whole number from 1.
+
+        Example:
+            >>> from rmpc_ros import Controller, load_problem
+            >>> from rmpc_ros.examples import example_path
+            >>> problem = load_problem(example_path("double_integrator"))
+            >>> controller = Controller(problem, grouping="tube")
+            >>> _ = controller.step([-5, -2])
+            >>> controller.gap()
+            >>> controller.step([3, 0]).model_violation  # no single step leads there
+            False
         """
         if samples is not None and not (isinstance(samples, Integral) and samples >= 1):
             raise ValueError(f"samples must be None or a whole number from 1, not {samples!r}")
         self._ladder.gap(samples, held)
 
     def reset(self) -> None:
-        """Start again, with a plant that has had the safe input. The reference stays.
+        """Begin a new run, with a plant that has had the safe input. The reference stays.
 
         After a lost sample, call `gap` instead.
+
+        Example:
+            >>> from rmpc_ros import Controller, load_problem
+            >>> from rmpc_ros.examples import example_path
+            >>> problem = load_problem(example_path("double_integrator"))
+            >>> controller = Controller(problem, grouping="tube")
+            >>> first = controller.step([1, 0])
+            >>> controller.reset()
+            >>> bool((controller.step([1, 0]).u == first.u).all())
+            True
         """
         self._planner.reset()
-        self._ladder.restart()
+        self._ladder.reset(keep_reference=True)

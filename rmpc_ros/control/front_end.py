@@ -10,6 +10,7 @@ from rmpc_ros.control.user_policy import UserPolicies
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.prediction.step import Margin, Prediction, Step
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.enclosing.core import core_state
 from rmpc_ros.problem.features import features_of, reads_command
 
 _NOTICEABLE = 1e-6  # of a soft limit's typical size
@@ -31,14 +32,14 @@ class FrontEnd:
         self._row_sizes = np.abs(limits.C) @ scales.x[:n] + np.abs(limits.Du) @ scales.u[:m]
         self._sent_rows = reads_command(limits)
         self._policies = UserPolicies(problem)
-        self.restart()
+        self.reset()
 
     @property
     def past_is_known(self) -> bool:
         """Whether the commands that it remembers are those that the plant had."""
         return not self._unknown
 
-    def restart(self) -> None:
+    def reset(self) -> None:
         """Start from a plant that has had the safe input for as long as matters."""
         self._past = np.tile(self._safe, (self._features.memory, 1))  # the newest first
         self._unknown = 0  # steps until the past inputs are known again
@@ -73,7 +74,7 @@ class FrontEnd:
         if self._trim is not None:
             self._trim.update(x, reference)
             reference = reference + self._trim.value
-        state = np.concatenate((x - features.state, (self._past - features.input).ravel()))
+        state = core_state(features, x, self._past)
         target = np.zeros((len(reference), len(state)))
         target[:, : len(x)] = reference - features.state
         return state, target

@@ -9,8 +9,8 @@ from rmpc_ros.prediction.judge import Judge
 from rmpc_ros.prediction.plan import Request
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.core import soft_names
-from rmpc_ros.problem.model import Features
+from rmpc_ros.problem.definition import Features
+from rmpc_ros.problem.enclosing.core import soft_names
 
 # Feedback turns the rounding of a state into an error of the input. In typical sizes, the input may
 # be cut back to its limits by that rounding times this gain, and by a little in any case.

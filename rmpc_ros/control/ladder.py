@@ -1,23 +1,25 @@
-"""The fallback ladder: one input for every state, with or without an answer from a solver.
+"""One tick, from a measured state to the input that answers it. `Ladder._tick` is the whole of it.
 
-A tick is `observe` and then `decide`. Only `_best_certified` returns a certified step, and
-`Fallback` holds all that a later tick's certificate can rest on without a solve.
+The *ladder* is the list of ways to get an input, best first, and each of them is a *rung*. Only
+`_certified_rungs` offers a certified step, and `Fallback` holds all that a later tick's
+certificate can rest on without a solve.
 """
 
 from __future__ import annotations
 
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.choice import checked_terminal, choose, planned_core
+from rmpc_ros.control.arguments import as_safe_input, as_trajectory, as_vector
+from rmpc_ros.control.choice import checked_terminal, choose, planned_core, reweighted
 from rmpc_ros.control.fallback import Fallback, Mode
 from rmpc_ros.control.front_end import FrontEnd
 from rmpc_ros.control.guard import Guard
 from rmpc_ros.control.monitor import Monitor
-from rmpc_ros.control.reference import as_safe_input, as_trajectory, as_vector
 from rmpc_ros.control.rounding import Rounding
 from rmpc_ros.offline.table import Table
 from rmpc_ros.offline.table_rung import TableRung
@@ -26,7 +28,7 @@ from rmpc_ros.prediction.sides import covered_steps
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.prediction.step import SOLVED, Failure, Source, Step
 from rmpc_ros.problem import Cost, Problem
-from rmpc_ros.problem.core import core_of, operating_point
+from rmpc_ros.problem.enclosing.core import operating_point
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.terminal.goal import Targets
@@ -37,8 +39,14 @@ _WITHDRAWN = "not certified until a solve succeeds"
 _INADMISSIBLE = "the reference is no admissible equilibrium"
 
 
+_Tick = Generator[Request, tuple[Answer | None, Failure], Step]
+
+
 class Ladder:
-    """Call `observe` and then `decide`, once for each sample."""
+    """Runs ticks around a solver that it does not own, and that may be in another process.
+
+    `observe` runs a tick up to the point where it needs the solver, and `decide` runs the rest.
+    """
 
     def __init__(
         self,
@@ -50,7 +58,8 @@ class Ladder:
         """`terminal` is a planner's set, which is checked again; by default, that of `auto`."""
         self.problem, self.safe_input = problem, as_safe_input(problem, safe_input)
         self._core = core = planned_core(problem, table)
-        self._table = None if table is None else TableRung(core, table)
+        self._table = table
+        self._table_rung = None if table is None else TableRung(core, table)
         self.terminal = None
         if core.terminal == "invariant":
             known = terminal or choose(core, table, "auto").terminal
@@ -64,132 +73,152 @@ class Ladder:
         self._rounding = Rounding(stage.scales.x, origin[: len(stage.A)])
         self._front = FrontEnd(problem, core, self.safe_input)
         self._safe = np.pad(self.safe_input - features_of(problem).input, (0, core.virtual_inputs))
-        self._number, self._unexplained = 0, False
-        self._request: Request | None = None  # that is still to be decided
+        self._number = 0
+        self._waiting: _Tick | None = None  # a tick that `decide` has yet to finish
         self._last: tuple[Array, Array] | None = None  # state and input, if the next follows them
         self.reset()
 
-    def observe(self, x: ArrayLike, reference: ArrayLike | None = None) -> Request:
-        """Take in the next state. A bad argument raises ValueError and changes nothing."""
-        measured = as_vector(x, self.problem.states, "the state")
-        if reference is not None:
-            self._reference = as_trajectory(self.problem, reference)
-        if self._request is not None:  # the last sample got no input
-            self.gap()
-        state, target = self._front.to_core(measured, self._reference)
+    def _tick(self, measured: Array) -> _Tick:
+        fallback, guard = self._fallback, self._guard
 
-        last, age = self._last, self._fallback.age
-        self._unexplained = last is not None and not self._monitor.explains(*last, state, age)
-        if self._unexplained:
-            self._fallback.withdraw()
+        # 1. Express the state and the reference as the core problem has them.
+        x, reference = self._front.to_core(measured, self._reference)
+
+        # 2. Ask the monitor whether the model explains this state. If not, trust nothing stored.
+        last = self._last
+        unexplained = last is not None and not self._monitor.explains(*last, x, fallback.age)
+        if unexplained:
+            fallback.withdraw()
         else:
-            self._fallback.advance(state)
+            fallback.advance(x)
+
+        # 3. Hand out a request, and wait here while the caller solves it or gives up.
         self._number += 1
-        self._request = Request(self._number, state, target, self._rounding.at_a_limit(state))
-        return self._request
+        request = Request(self._number, x, reference, self._rounding.at_a_limit(x))
+        solved, failure = yield request
+        if solved is None or solved.number != request.number:
+            solved = no_plan(request, failure)
+        notes = [_UNEXPLAINED if unexplained else "", solved.step.detail]
 
-    def decide(self, answer: Answer | None = None, failure: Failure = Failure.OUT_OF_TIME) -> Step:
-        """Return the best rung's step for the state last observed.
+        # 4. Take the highest certified rung that the guard lets pass, and store its plan.
+        step, past_is_known = None, self._front.past_is_known
+        for offer in self._certified_rungs(request, solved) if past_is_known else ():
+            objection = guard.objection(request, offer.step.u)
+            if not objection:
+                step = offer.step if offer.plan is None else fallback.follow(offer.plan, offer.step)
+                break
+            notes.append(f"{offer.step.source} is not certified: {objection}")
+            fallback.withdraw()
 
-        An older answer is ignored. `failure` is why there is no answer, if there is none.
-        """
-        request, self._request = self._request, None
-        if request is None:
-            raise RuntimeError("decide() needs a state from observe() first")
-        if answer is None or answer.number != request.number:
-            answer = no_plan(request, failure)
-
-        past_is_known = self._front.past_is_known
-        notes = [_UNEXPLAINED if self._unexplained else "", answer.step.detail]
-        step = self._best_certified(request, answer, notes) if past_is_known else None
+        # 5. With no such rung, make the best effort, which promises nothing.
         if step is None:
-            step = self._best_effort(request, answer.step, notes)
-        u = self._guard.saturated(request.x, step.u)
-        self._last = (request.x, u) if past_is_known else None
-        return self._front.to_user(self._explained(request, step, u, answer.step, notes))
+            step, reasons = self._best_effort(x, solved.step)
+            notes += reasons
 
-    def _best_certified(self, request: Request, answer: Answer, notes: list[str]) -> Step | None:
-        """Go down the certified rungs, and return the first step that the guard lets pass."""
-        fallback = self._fallback
+        # 6. Hold the input to its limits, and keep it for the next tick's monitor.
+        u = guard.saturated(x, step.u)
+        self._last = (x, u) if past_is_known else None
 
-        def passes(step: Step) -> bool:
-            if objection := self._guard.objection(request, step.u):
-                notes.append(f"{step.source} is not certified: {objection}")
-                fallback.withdraw()
-            return not objection
-
-        if answer.plan is not None and passes(answer.step):
-            return fallback.follow(answer.plan, answer.step)
-        if (stored := fallback.step(request.x)) and passes(stored):
-            return stored
-        cell = self._table and self._table.answer(request)
-        if cell and cell.plan and passes(cell.step):
-            return fallback.follow(cell.plan, cell.step)
-        if self.terminal and (theta := self.terminal.holding(request.x)) is not None:
-            fallback.hold(self.terminal, theta)
-        held = fallback.step(request.x)
-        return held if held and passes(held) else None
-
-    def _best_effort(self, request: Request, solved: Step, notes: list[str]) -> Step:
-        """Return the solver's input if it has one, or the terminal law's, or the safe input."""
-        if not self._front.past_is_known:
-            notes.append(_UNKNOWN_PAST)
-        elif self._fallback.mode is Mode.WITHDRAWN:
-            notes.append(_WITHDRAWN)
-        if np.isfinite(solved.u).all():
-            return Step(solved.u, False, Source.BEST_EFFORT, tightest=solved.tightest)
-        if self.terminal and (theta := self.terminal.holding(request.x)) is not None:
-            return Step(self.terminal.law(request.x, theta), False, Source.BEST_EFFORT)
-        notes.append("no certified plan: safe input")
-        return Step(self._safe, False, Source.BEST_EFFORT)
-
-    def _explained(
-        self, request: Request, step: Step, u: Array, solved: Step, notes: list[str]
-    ) -> Step:
-        """Give a step of any rung the flags that are true now, and say why that rung answered."""
-        fresh, rest = step.source in SOLVED, step.equilibrium
-        admissible = step.reference_admissible
+        # 7. Say whether the reference can be met. A lower rung has not looked at it.
+        fresh, admissible = step.source in SOLVED, step.reference_admissible
         if not fresh:
-            admissible = self._targets.goal(request.reference).admissible
+            admissible = self._targets.goal(reference).admissible
         if not admissible:
-            notes.append(_INADMISSIBLE + ": going to the nearest one" * fresh)
-        return step.but(
+            notes.append(f"{_INADMISSIBLE}: going to the nearest one" if fresh else _INADMISSIBLE)
+
+        # 8. Add what is true of this tick whichever rung answered, and go back to the user's terms.
+        rest = step.equilibrium  # NaN for a state that drifts, which shows its present value
+        step = step.but(
             u=u,
-            infeasible=solved.infeasible,
-            failure=solved.failure,
-            solve_time=solved.solve_time,
-            model_violation=self._unexplained,
-            equilibrium=None if rest is None else np.where(np.isnan(rest), request.x, rest),
+            infeasible=solved.step.infeasible,
+            failure=solved.step.failure,
+            model_violation=unexplained,
+            equilibrium=None if rest is None else np.where(np.isnan(rest), x, rest),
             reference_admissible=admissible,
             detail="; ".join(filter(None, notes)),
         )
+        return self._front.to_user(step)
+
+    def _certified_rungs(self, request: Request, solved: Answer) -> Iterator[Answer]:
+        """Offer each rung's step, best first. A rung is looked at only if those above it fail."""
+        fallback, x = self._fallback, request.x
+
+        # This tick's own solve.
+        if solved.plan is not None:
+            yield solved
+
+        # The plan of an earlier tick, or the terminal law if that plan has run out.
+        if stored := fallback.step(x):
+            yield Answer(request.number, stored)
+
+        # The law of a table's cell, whose certificate is checked again at this state.
+        if self._table_rung and (cell := self._table_rung.answer(request)):
+            yield cell
+
+        # The terminal law, if the state happens to lie in a terminal set.
+        if self.terminal and (theta := self.terminal.holding(x)) is not None:
+            fallback.hold(self.terminal, theta)
+        if held := fallback.step(x):
+            yield Answer(request.number, held)
+
+    def _best_effort(self, x: Array, solved: Step) -> tuple[Step, list[str]]:
+        """Return the solver's input, or the terminal law's, or the safe input, with the reasons."""
+        reasons = []
+        if not self._front.past_is_known:
+            reasons.append(_UNKNOWN_PAST)
+        elif self._fallback.mode is Mode.WITHDRAWN:
+            reasons.append(_WITHDRAWN)
+        if np.isfinite(solved.u).all():
+            return Step(solved.u, False, Source.BEST_EFFORT, tightest=solved.tightest), reasons
+        if self.terminal and (theta := self.terminal.holding(x)) is not None:
+            return Step(self.terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
+        reasons.append("no certified plan: safe input")
+        return Step(self._safe, False, Source.BEST_EFFORT), reasons
+
+    def observe(self, x: ArrayLike, reference: ArrayLike | None = None) -> Request:
+        """Begin a tick at the state x. A bad argument raises ValueError and changes nothing."""
+        measured = as_vector(x, self.problem.states, "the state")
+        if reference is not None:
+            self._reference = as_trajectory(self.problem, reference)
+        if self._waiting is not None:  # the last sample got no input
+            self.gap()
+        tick = self._tick(measured)
+        request, self._waiting = next(tick), tick
+        return request
+
+    def decide(self, answer: Answer | None = None, failure: Failure = Failure.OUT_OF_TIME) -> Step:
+        """Finish the tick that `observe` began, and return its step.
+
+        An answer to an older request is ignored. `failure` is why there is none, if there is none.
+        """
+        tick, self._waiting = self._waiting, None
+        if tick is None:
+            raise RuntimeError("decide() needs a state from observe() first")
+        try:
+            tick.send((answer, failure))
+        except StopIteration as finished:  # which carries what a generator returns
+            return finished.value
+        raise AssertionError("a tick waits only once")
 
     def gap(self, samples: int | None = None, held: bool = True) -> None:
         """Take note of lost samples: see `Controller.gap`."""
-        if self._request is not None:  # it got no input either
+        if self._waiting is not None:  # it got no input either
             samples = samples and samples + 1
         self._front.gap(samples, held)
         self._fallback.drop()
-        self._request = self._last = None
+        self._waiting = self._last = None
 
-    def forget(self, held: bool = False) -> None:
-        """Take note of a gap of unknown length, by default with the safe input."""
-        self.gap(None, held)
-
-    def restart(self) -> None:
-        """Begin anew, with a plant that has had the safe input. The reference stays."""
+    def reset(self, keep_reference: bool = False) -> None:
+        """Begin a new run, with a plant that has had the safe input."""
         model = self._core.model
         self._fallback = Fallback(model.A, model.B, covered_steps(self._core))
-        self._front.restart()
-        self._request = self._last = None
-
-    def reset(self) -> None:
-        """Restart, and go back to the problem's own reference."""
-        self.restart()
-        self._reference = as_trajectory(self.problem, self.problem.reference)
+        self._front.reset()
+        self._waiting = self._last = None
+        if not keep_reference:
+            self._reference = as_trajectory(self.problem, self.problem.reference)
 
     def set_cost(self, cost: Cost) -> None:
         """Judge the reference, and trim it, by other weights from the next step on."""
-        self._core = replace(self._core, cost=core_of(replace(self.problem, cost=cost)).cost)
+        self._core = reweighted(self._core, self.problem, self._table, cost)
         self._targets = Targets(self._core, self.terminal)
         self._front.set_weights(self._core)

@@ -4,26 +4,18 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from rmpc_ros import sdp
-from rmpc_ros.control.choice import Choice, choose, form_planner, planned_core
-from rmpc_ros.control.reference import as_trajectory
-from rmpc_ros.offline.table import Table, problem_for
+from rmpc_ros.control.arguments import as_trajectory, require_choice
+from rmpc_ros.control.choice import Choice, choose, form_planner, planned_core, reweighted
+from rmpc_ros.offline.table import Table
 from rmpc_ros.prediction.plan import Answer, FormPlanner, Request, no_plan, not_optimised
 from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS, Failure
 from rmpc_ros.problem import Cost, Problem
-from rmpc_ros.problem.core import core_of
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.terminal.goal import Targets
-
-
-def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    """Raise a ValueError unless `value` is one of `choices`."""
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
 
 
 class Planner:
@@ -52,8 +44,7 @@ class Planner:
 
     def set_cost(self, cost: Cost) -> None:
         """Use other weights from the next step on."""
-        core = core_of(problem_for(replace(self._stated, cost=cost), self._table))
-        self.problem = replace(self.problem, cost=core.cost)
+        self.problem = reweighted(self.problem, self._stated, self._table, cost)
         with sdp.one_thread():
             for form in self._forms.values():
                 form.set_cost(self.problem.cost)
@@ -80,11 +71,8 @@ class Planner:
         """
         require_choice("method", method, METHODS)
         form = self._form_for(method)
-        started = time.monotonic()
         with sdp.one_thread(), np.errstate(all="ignore"):  # nothing but a check can certify
-            for answer in self._solved(form, request, method, until):
-                step = answer.step.but(solve_time=time.monotonic() - started)
-                yield Answer(answer.number, step, answer.plan)
+            yield from self._solved(form, request, method, until)
 
     def _solved(
         self, form: FormPlanner, request: Request, method: str, until: float | None

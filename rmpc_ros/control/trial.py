@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from rmpc_ros.control.reference import as_trajectory
+from rmpc_ros.control.arguments import as_trajectory
 from rmpc_ros.prediction.cost import cost_signals
 from rmpc_ros.prediction.plan import FormPlanner, Request
 from rmpc_ros.prediction.stage import Stage

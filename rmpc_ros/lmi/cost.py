@@ -3,37 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.conditions import Condition, Instance, Start
+from rmpc_ros.lmi.plan import Objective, Plan
 from rmpc_ros.lmi.stacked import Stacked
 from rmpc_ros.prediction.bounds import Spread
-from rmpc_ros.prediction.cost import cost_signals, root
+from rmpc_ros.prediction.cost import cost_signals
 from rmpc_ros.prediction.plan import Goal
 from rmpc_ros.prediction.scaling import pinned
-from rmpc_ros.problem.model import Cost
+from rmpc_ros.problem.analysis import root
+from rmpc_ros.problem.definition import Cost
 from rmpc_ros.terminal.cost import TerminalCost
 from rmpc_ros.terminal.goal import Targets
 
-if TYPE_CHECKING:
-    from rmpc_ros.lmi.plan import Plan
-
 _DISTURBANCE_SHARE = 0.2
-
-
-@dataclass(frozen=True, eq=False)
-class Objective:
-    """The cost condition at one step: the cost is below offset + unit · γ²."""
-
-    instance: Instance
-    offset: float
-    unit: float
-    tolerance: float  # on γ², tighter when the inputs can change only a small share of the cost
-    left_out: Array  # of q
 
 
 def goal_for(stacked: Stacked, Q: Array, reference: Array) -> Goal:

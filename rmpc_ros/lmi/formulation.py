@@ -14,7 +14,7 @@ import numpy as np
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.lmi import certificate
 from rmpc_ros.lmi.conditions import Condition, Instance, Start
-from rmpc_ros.lmi.lemma import Form, Layout, Origin, describe, terms_of
+from rmpc_ros.lmi.lemma import Form, Layout, Origin, lmi_of, terms_of
 from rmpc_ros.lmi.plan import Key, Plan
 from rmpc_ros.lmi.policy import PolicyMap
 from rmpc_ros.lmi.stacked import Stacked
@@ -29,8 +29,8 @@ _AMPLE = 4.0  # scaled slack
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    """What the check of a plan found."""
+class Coverage:
+    """What the check of a plan found: which of its rows are proved to hold for every Δ."""
 
     proved: bool  # every condition that the plan has multipliers for holds, rounding or not
     slack: Array  # a lower bound on each row's scaled slack, at the plan's β
@@ -143,7 +143,7 @@ class Formulation:
         point[-1] = 0.0
         at = Origin(start, point, origin.gain, origin.gain @ s.V)
         lmis = [
-            describe(self._instance_in(origin, key), layout, at, origin.values.get(key))
+            lmi_of(self._instance_in(origin, key), layout, at, origin.multipliers.get(key))
             for key in keys
         ]
         lmis.append(self._plain_lmi(point, relaxed, "group" in keys))
@@ -176,8 +176,8 @@ class Formulation:
         for key in keys if layout.form == "tangent" else ():
             c = self._instance_in(origin, key).condition
             if c.innovations and not c.multipliers.diagonal:  # the tangent form holds G
-                values[key][c.multipliers.skew] = origin.values[key][c.multipliers.skew]
-        return Plan(origin.start, d, y[layout.law], gain, values, objective, y[layout.gamma])
+                values[key][c.multipliers.skew] = origin.multipliers[key][c.multipliers.skew]
+        return Plan(origin.start, d, y[layout.d_slopes], gain, values, objective, y[layout.gamma])
 
     def slack(self, plan: Plan) -> Array:
         """Return a lower bound on every row's scaled slack, without any LMI."""
@@ -193,18 +193,18 @@ class Formulation:
 
     @staticmethod
     def _slopes(plan: Plan) -> Array:
-        return np.vstack((np.zeros(plan.start.freedom), plan.start.spread, plan.law))
+        return np.vstack((np.zeros(plan.start.freedom), plan.start.spread, plan.d_slopes))
 
-    def check(self, plan: Plan) -> Verdict:
+    def check(self, plan: Plan) -> Coverage:
         """Check every condition of `plan`, and bound the rows that have none."""
         s, point, KV = self.stacked, plan.point, plan.gain @ self.stacked.V
         slopes = self._slopes(plan) if plan.start.freedom else None
-        levels: dict[Key, float] = {"cost": plan.level, "floor": plan.d[s.alpha]}
+        levels: dict[Key, float] = {"cost": plan.gamma_squared, "floor": plan.d[s.alpha]}
         radius = plan.d[s.alpha] + plan.d[s.t]
         proved = (
             not plan.gain[~s.causal].any()
-            and all(key in plan.values for key in self.always)
-            and (plan.objective is None or "cost" in plan.values)
+            and all(key in plan.multipliers for key in self.always)
+            and (plan.objective is None or "cost" in plan.multipliers)
             and all(
                 certificate.holds(
                     self._instance_in(plan, key),
@@ -214,17 +214,17 @@ class Formulation:
                     levels.get(key, radius),
                     slopes,
                 )
-                for key, values in plan.values.items()
+                for key, values in plan.multipliers.items()
             )
         )
-        by_lmi = self.grouped & ("group" in plan.values)
+        by_lmi = self.grouped & ("group" in plan.multipliers)
         by_lmi[plan.rows] = True
         slack = self.slack(plan)
         open_rows = self.controlled & ~by_lmi & ~(slack > _ROUNDING)
         slack = np.where(by_lmi & proved, np.maximum(slack, 0), slack)
         rounding = FLOAT32 * self.policy.magnification(plan.gain)
         withstands_rounding = bool((rounding <= np.maximum(slack, 0) + s.spare).all())
-        return Verdict(proved and withstands_rounding, slack, open_rows)
+        return Coverage(proved and withstands_rounding, slack, open_rows)
 
     def fits(self, plan: Plan) -> bool:
         """Return whether a plan from outside, such as a table's, has the shapes of this problem."""
@@ -234,7 +234,7 @@ class Formulation:
             return c.multipliers.count + c.head * (c.kind == "group") + plan.start.freedom
 
         try:
-            complete = all(len(values) == length(key) for key, values in plan.values.items())
+            complete = all(len(values) == length(key) for key, values in plan.multipliers.items())
         except (KeyError, ValueError):
             return False
         s = self.stacked
@@ -267,8 +267,10 @@ def blend(first: Plan, second: Plan, share: float) -> Plan:
     return replace(
         second,
         d=mix(first.d, second.d),
-        law=mix(first.law, second.law),
+        d_slopes=mix(first.d_slopes, second.d_slopes),
         gain=mix(first.gain, second.gain),
-        values={key: mix(first.values[key], value) for key, value in second.values.items()},
-        level=first.level + share * (second.level - first.level),
+        multipliers={
+            key: mix(first.multipliers[key], value) for key, value in second.multipliers.items()
+        },
+        gamma_squared=first.gamma_squared + share * (second.gamma_squared - first.gamma_squared),
     )

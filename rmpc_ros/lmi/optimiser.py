@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,12 +26,48 @@ _MOST_NEW = 12  # rows added at once: holding the worst usually brings the other
 ENOUGH = 0.98  # minimising β stops here, which leaves the cost some room
 
 
+class Ending(Enum):
+    """How the last of a series of solves ended."""
+
+    FINISHED = "the solver finished"
+    OUT_OF_TIME = "the deadline came"
+    INFEASIBLE = "the program has no solution"
+    BROKE_DOWN = "the solver broke down"
+    CHECK_FAILED = "the solver's plan did not pass the check"
+
+    @property
+    def failure(self) -> Failure:
+        """What the user is told if there is no plan."""
+        causes = {Ending.OUT_OF_TIME: Failure.OUT_OF_TIME, Ending.INFEASIBLE: Failure.INFEASIBLE}
+        return causes.get(self, Failure.NUMERICAL)
+
+    def after_failed_check(self) -> Ending:
+        """Return the ending of a solve whose plan was then rejected."""
+        return Ending.CHECK_FAILED if self is Ending.FINISHED else self
+
+
+_ENDINGS = {
+    Status.OPTIMAL: Ending.FINISHED,
+    Status.TARGET: Ending.FINISHED,
+    Status.DEADLINE: Ending.OUT_OF_TIME,
+    Status.INFEASIBLE: Ending.INFEASIBLE,
+    Status.FAILED: Ending.BROKE_DOWN,
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Checked:
     """A plan that passed the check, with a lower bound on each row's scaled slack at its β."""
 
     plan: Plan
     slack: Array
+
+
+class Found(NamedTuple):
+    """The best checked plan of some solves, if any. One that ran out of time may still have one."""
+
+    best: Checked | None
+    ending: Ending
 
 
 class Optimiser:
@@ -47,19 +85,7 @@ class Optimiser:
         self.working: set[int] = set()
         self._overstepped: set[int] = set()
         self._unfinished: set[int] = set()
-        self.until: float | None = None  # a `time.monotonic()` value by which every solve ends
-        self._status = Status.OPTIMAL  # of the last solve
-
-    @property
-    def timed_out(self) -> bool:
-        """Whether the last solve ran into the deadline."""
-        return self._status is Status.DEADLINE
-
-    @property
-    def failure(self) -> Failure:
-        """Why the last solve gave no plan that passed the check, if it gave none."""
-        causes = {Status.DEADLINE: Failure.OUT_OF_TIME, Status.INFEASIBLE: Failure.INFEASIBLE}
-        return causes.get(self._status, Failure.NUMERICAL)
+        self._until: float | None = None  # a `time.monotonic()` value by which every solve ends
 
     def _group_by(self, grouping: str) -> None:
         formulation, self._grouping = self.formulation, grouping
@@ -71,11 +97,11 @@ class Optimiser:
         """Keep to the same conditions in every program, as the cells of a table must."""
         self._candidates[:] = False
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Carry nothing over into the next step."""
         self.working, self._overstepped, self._unfinished = set(), set(), set()
 
-    def restart(self, slack: Array, until: float | None, gain_fixed: bool) -> None:
+    def begin_step(self, slack: Array, until: float | None, gain_fixed: bool) -> None:
         """Begin a new step with the rows that are tight, or that the last step ran into.
 
         A step that ran out of time hands on all its rows, or each would repeat the same work.
@@ -85,7 +111,7 @@ class Optimiser:
         still = _NEAR_AT_FIXED_GAIN if gain_fixed else _STILL_NEAR
         kept = {row for row in self.working if slack[row] < still}
         self.working = kept | self._overstepped | self._unfinished
-        self._overstepped, self._unfinished, self.until = set(), set(), until
+        self._overstepped, self._unfinished, self._until = set(), set(), until
         self._watch(slack, _NEAR_AT_FIXED_GAIN if gain_fixed else _NEAR)
 
     def _rows(self) -> Iterable[Key]:
@@ -104,67 +130,70 @@ class Optimiser:
         self.working.update(new[:_MOST_NEW])
         return bool(new)
 
-    def solve(
+    def solve_once(
         self, origin: Plan, keys: list[Key], form: Form, target: float = ENOUGH
-    ) -> Plan | None:
+    ) -> tuple[Plan | None, Ending]:
         """Solve one program in the time that is left. The plan is not yet checked."""
-        self._status, plan = Status.DEADLINE, None
-        if not is_past(self.until):
-            self._status, plan = self.formulation.solve(
-                self._solver, origin, keys, form, self.until, target
-            )
-        return plan
+        if is_past(self._until):
+            return None, Ending.OUT_OF_TIME
+        status, plan = self.formulation.solve(self._solver, origin, keys, form, self._until, target)
+        return plan, _ENDINGS[status]
 
-    def at_fixed_gain(self, origin: Plan, target: float = ENOUGH) -> Checked | None:
+    def solve_at_fixed_gain(self, origin: Plan, target: float = ENOUGH) -> Found:
         """Theorems 1 and 4: minimise the cost if `origin` has one, and otherwise β."""
         while True:
             keys = self.formulation.keys(self._rows(), origin.start, origin.objective is not None)
-            plan = self.solve(origin, keys, "fixed", target)
+            plan, ending = self.solve_once(origin, keys, "fixed", target)
             if plan is None:
-                self._unfinished = self.working if self.timed_out else set()
-                return None
-            verdict = self.formulation.check(plan)
-            if verdict.covered:
-                return Checked(plan, verdict.slack)
-            if not self._watch(verdict.slack):
-                return None
+                self._unfinished = self.working if ending is Ending.OUT_OF_TIME else set()
+                return Found(None, ending)
+            coverage = self.formulation.check(plan)
+            if coverage.covered:
+                return Found(Checked(plan, coverage.slack), ending)
+            if not self._watch(coverage.slack):
+                return Found(None, ending.after_failed_check())
 
-    def least_beta(self, origin: Plan, gain: Array, target: float = ENOUGH) -> Checked | None:
-        """Return the least widening of the limits that `gain` needs, down to `target`."""
-        return self.at_fixed_gain(replace(origin, gain=gain, objective=None), target)
+    def minimise_beta(self, origin: Plan, gain: Array, target: float = ENOUGH) -> Found:
+        """Find the least widening of the limits that `gain` needs, down to `target`."""
+        return self.solve_at_fixed_gain(replace(origin, gain=gain, objective=None), target)
 
-    def improve(
+    def optimise_gain(
         self, origin: Plan, form: Form | None = None, shares: tuple[float, ...] = (0.7, 0.35, 0.1)
-    ) -> Checked | None:
+    ) -> Found:
         """Theorems 2 and 5: optimise the gain too, linearised about a checked plan.
 
         If the result oversteps a row that has no LMI, go one of `shares` of the way. If none is
         short enough, give the row an LMI and begin again.
         """
-        plan = self.solve(origin, list(origin.values), form or self.form)
+        plan, ending = self.solve_once(origin, list(origin.multipliers), form or self.form)
         if plan is None:
-            return None
+            return Found(None, ending)
         whole = self.formulation.check(plan)
         if whole.covered:
-            return Checked(plan, whole.slack)
+            return Found(Checked(plan, whole.slack), ending)
         self._overstepped.update(np.flatnonzero(whole.open_rows & self._candidates).tolist())
         for share in shares:
             partial = blend(origin, plan, share)
-            verdict = self.formulation.check(partial)
-            if verdict.covered:
-                return Checked(partial, verdict.slack)
-        wider = self.at_fixed_gain(origin) if self._watch(whole.slack) else None
-        return wider and self.improve(wider.plan, form, shares)
+            coverage = self.formulation.check(partial)
+            if coverage.covered:
+                return Found(Checked(partial, coverage.slack), ending)
+        if not self._watch(whole.slack):
+            return Found(None, ending.after_failed_check())
+        with_more_rows = self.solve_at_fixed_gain(origin)
+        if with_more_rows.best is None:
+            return with_more_rows
+        return self.optimise_gain(with_more_rows.best.plan, form, shares)
 
-    def refine(
+    def refine_gain(
         self, best: Checked, rounds: int, tolerance: float, form: Form | None = None
-    ) -> Checked:
-        """Step 4 of Algorithm 1: `improve` until the cost falls by less than `tolerance`."""
+    ) -> tuple[Checked, Ending]:
+        """Step 4 of Algorithm 1: `optimise_gain` until the cost falls by less than `tolerance`."""
+        ending = Ending.FINISHED
         for _ in range(rounds):
-            better = self.improve(best.plan, form, shares=(0.8,))
+            better, ending = self.optimise_gain(best.plan, form, shares=(0.8,))
             if better is None:
                 break
             before, best = best.plan.cost_bound or 0.0, better
             if (best.plan.cost_bound or 0.0) > before * (1 - tolerance):
                 break
-        return best
+        return best, ending

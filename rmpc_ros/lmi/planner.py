@@ -13,10 +13,10 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.conditions import Start
 from rmpc_ros.lmi.cost import CostSignal
 from rmpc_ros.lmi.formulation import Formulation
-from rmpc_ros.lmi.optimiser import Checked, Optimiser
+from rmpc_ros.lmi.optimiser import Checked, Ending, Found, Optimiser
 from rmpc_ros.lmi.plan import Plan
 from rmpc_ros.lmi.report import Reporter
-from rmpc_ros.lmi.search import ROUNDS, search
+from rmpc_ros.lmi.search import ROUNDS, search_for_gain
 from rmpc_ros.lmi.stacked import Stacked
 from rmpc_ros.prediction.plan import Answer, Goal, Request, no_plan, not_cheapest, not_optimised
 from rmpc_ros.prediction.step import Failure, Margin, Source
@@ -97,8 +97,8 @@ class LmiPlanner:
 
     def _start_afresh(self) -> None:
         self._previous: Checked | None = None
-        self._solver.forget()
-        self._optimiser.forget()
+        self._solver.reset()
+        self._optimiser.reset()
 
     def answers(
         self, request: Request, goal: Goal, method: str, until: float | None
@@ -131,23 +131,25 @@ class LmiPlanner:
         guesses = self._guesses(request.x, method, goal)
         slack = self._formulation.slack(guesses[0])
         row = self._formulation.blocked_by(slack, request.rounding)
-        optimiser.restart(
+        optimiser.begin_step(
             slack if previous is None else previous.slack, until, method == "fixed_gain"
         )
 
-        best = self._minimise_cost(optimiser, guesses[0], goal)
-        if best is None and not optimiser.timed_out:
-            if row is not None:
-                best = search(optimiser, guesses[:1], rounds=0)
-            elif previous is not None and previous.plan.beta > 1:
-                best = search(optimiser, guesses[:1], ROUNDS if until else 3)  # it goes on
+        best, ending = self._minimise_cost(guesses[0], goal)
+        if best is None and ending is not Ending.OUT_OF_TIME:
+            if row is not None:  # no gain can help, so only find the input of least violation
+                best, ending = search_for_gain(optimiser, guesses[:1], rounds=0)
+            elif previous is not None and previous.plan.beta > 1:  # the last search goes on
+                best, ending = search_for_gain(optimiser, guesses[:1], ROUNDS if until else 3)
             else:
-                best = search(optimiser, guesses if previous is None else guesses[:2])
+                starts = guesses if previous is None else guesses[:2]
+                best, ending = search_for_gain(optimiser, starts)
             if best is not None and best.plan.beta <= 1:
-                best = self._minimise_cost(optimiser, best.plan, goal) or best
+                cheapest, ending = self._minimise_cost(best.plan, goal)
+                best = cheapest or best
 
-        failure = optimiser.failure
-        if best is not None and not optimiser.timed_out:
+        failure = ending.failure
+        if best is not None and ending is not Ending.OUT_OF_TIME:
             failure = Failure.INFEASIBLE if best.plan.beta > 1 else Failure.NUMERICAL
         blocked = None if row is None else self._reporter.margin(guesses[0], slack, row)
         return _Attempt(guesses[0], best, failure, blocked)
@@ -172,9 +174,9 @@ class LmiPlanner:
         yield answer
         if method == "fixed_gain":
             return
-        optimised = self._optimise_gain(self._optimiser, fixed, first)
+        optimised, ending = self._with_free_gain(fixed, first)
         if optimised is None:
-            failure = Failure.OUT_OF_TIME if self._optimiser.timed_out else Failure.NUMERICAL
+            failure = Failure.OUT_OF_TIME if ending is Ending.OUT_OF_TIME else Failure.NUMERICAL
             yield answer.noting(not_optimised(failure))
         else:
             self._previous = optimised
@@ -207,21 +209,24 @@ class LmiPlanner:
             d = d if plan is None else plan.d
         return [self._formulation.blank(Start(x), gain, d) for gain in gains]
 
-    def _minimise_cost(self, optimiser: Optimiser, guess: Plan, goal: Goal) -> Checked | None:
+    def _minimise_cost(self, guess: Plan, goal: Goal) -> Found:
         objective = self._cost.objective(guess.start, goal.setpoints, guess.d, guess.gain)
-        return optimiser.at_fixed_gain(replace(guess, objective=objective))
+        return self._optimiser.solve_at_fixed_gain(replace(guess, objective=objective))
 
-    @staticmethod
-    def _optimise_gain(optimiser: Optimiser, fixed: Checked, first: bool) -> Checked | None:
-        """Return a plan that is no worse than `fixed`, or None if no linearised solve finished."""
-        best = fixed
+    def _with_free_gain(self, fixed: Checked, first: bool) -> Found:
+        """Find a plan that is no worse than `fixed`. There is none if no such solve finished."""
+        optimiser, best, ending = self._optimiser, fixed, Ending.FINISHED
         if first:
-            best = optimiser.refine(best, _FIRST_ROUNDS, _FIRST_TOLERANCE, "tangent")
+            best, ending = optimiser.refine_gain(best, _FIRST_ROUNDS, _FIRST_TOLERANCE, "tangent")
         if not first or optimiser.form != "tangent":
-            best = optimiser.improve(best.plan) or best
-        if best is fixed or best.plan.level <= fixed.plan.level:
-            return None if best is fixed else best
-        return None if optimiser.timed_out else fixed  # its gain was optimal already
+            better, ending = optimiser.optimise_gain(best.plan)
+            best = better or best
+        if best is fixed:
+            return Found(None, ending)
+        if best.plan.gamma_squared <= fixed.plan.gamma_squared:
+            return Found(best, ending)
+        # A solve that had its time and gained nothing shows that the gain was optimal already.
+        return Found(None if ending is Ending.OUT_OF_TIME else fixed, ending)
 
     def _certified(self, request: Request, checked: Checked, source: Source, goal: Goal) -> Answer:
         bound = self._cost.bound(checked.plan, goal)

@@ -10,7 +10,7 @@ from rmpc_ros.lmi.optimiser import Checked
 from rmpc_ros.lmi.plan import Plan
 from rmpc_ros.prediction.plan import Answer, Goal, Request, StoredPlan, refusal
 from rmpc_ros.prediction.step import Failure, Margin, Policy, Prediction, Source, Step
-from rmpc_ros.problem.core import soft_names
+from rmpc_ros.problem.enclosing.core import soft_names
 
 
 class Reporter:
@@ -45,7 +45,7 @@ class Reporter:
     ) -> Answer:
         """Return the least-violation input, and the limit that stands in the way."""
         obstacle = ""
-        if margin is not None and "group" in plan.values:
+        if margin is not None and "group" in plan.multipliers:
             obstacle = f"the single LMI fails, most tightly at {margin.limit} at step {margin.step}"
         return refusal(request, self.inputs(plan)[0], margin, failure, obstacle)
 

@@ -1,97 +1,107 @@
 """Equation (4): every signal over the horizon as a matrix on the columns (1, x₀, d, p).
 
-The decision d is (v, θ, α, t): the scaled inputs, the terminal set's centre and sizes, and
-t = β − 1, by which every limit is relaxed. Feedback makes the inputs v + K V p.
+x₀ is the start state, and p stacks the uncertainty's outputs over all steps. The *decision* is
+
+    d = (v, θ, α, t),
+
+where v holds the nominal inputs in units of their typical sizes, θ is the centre of the terminal
+set and α its sizes. t = β − 1 widens every limit, so a plan keeps the true limits if t ≤ 0.
+
+Feedback cannot see p itself, but only the *innovations* V p, which are the part of each measured
+state that the nominal plant did not predict. With the gain K, the inputs are v + K V p.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from itertools import zip_longest
-
 import numpy as np
 
 from rmpc_ros.arrays import Array, Indices, Mask
+from rmpc_ros.lmi.slacks import limit_slacks, terminal_slacks
 from rmpc_ros.prediction.riccati import even_weight, stationary
-from rmpc_ros.prediction.sides import sides_of
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.analysis import UNSTABLE, spectral_radius
-from rmpc_ros.problem.model import Block, Problem
-from rmpc_ros.terminal.ellipsoid import Ellipsoid
-from rmpc_ros.terminal.family import HANDOVER_MARGIN, Terminal
+from rmpc_ros.problem.definition import Problem
+from rmpc_ros.problem.model import Block
+from rmpc_ros.terminal.family import Terminal
 
 # Each row keeps this much slack for each step ahead, in which a plan's feedback may magnify the
 # rounding of the measured states. It grows, so that the next tick has room where this had none.
 _SPARE_A_STEP = 4e-6
 
 
-@dataclass(frozen=True)
-class Row:
-    """One side of one limit at one step. Its slack times `scale` is in the user's units."""
-
-    name: str
-    step: int
-    scale: float
-    distant: bool = False  # see `sizing.distant_sides`
-
-
 class Stacked:
-    """The stacked prediction of one problem."""
+    """The stacked prediction of one core problem. Each step below explains what it sets."""
 
     def __init__(self, problem: Problem, terminal: Terminal | None = None) -> None:
-        self.problem, self.terminal = problem, terminal
-        self.stage = stage = Stage(problem)
-        (n, m), N = stage.B.shape, problem.horizon
-        centres = 0 if terminal is None else terminal.Ex.shape[1]
+        self.problem, self.terminal, self.stage = problem, terminal, Stage(problem)
+        self._number_the_columns()
+        kept_p, kept_q = self._keep_live_blocks()
+        self._predict(kept_p, kept_q)
+        self._find_innovations()
+        self._list_rows()
+        self._trace_dependence()
+        self._leave_room_for_rounding()
+        self._let_t_widen_the_rows()
 
-        # Places in d, and in the columns.
-        self.v, self.theta = slice(0, N * m), slice(N * m, N * m + centres)
+        # A plausible feedback K V that owes nothing to the cost, by which to judge sizes.
+        states_and_inputs = np.vstack((*(self.x / self.stage.scales.x[:, None]), self.d[self.v]))
+        self.typical_KV = self.least_squares_gain(states_and_inputs) @ self.V
+
+    def _number_the_columns(self) -> None:
+        """Set the places of v, θ, α and t within d, and of x₀, d, v and p among the columns."""
+        (n, m), N, terminal = self.stage.B.shape, self.problem.horizon, self.terminal
+        centres = 0 if terminal is None else terminal.Ex.shape[1]
         sizes = 1 if terminal is None else terminal.conditions.reach.shape[1]
+        self.v, self.theta = slice(0, N * m), slice(N * m, N * m + centres)
         self.alpha, self.t = self.theta.stop, self.theta.stop + sizes
-        self.decisions = self.t + 1
+        self.decisions = self.t + 1  # the length of d
+
         self.x0_columns = slice(1, 1 + n)
         self.d_columns = slice(1 + n, 1 + n + self.decisions)
         self.v_columns = slice(1 + n, 1 + n + N * m)
         self.p_columns = slice(self.d_columns.stop, None)
 
-        kept_p, kept_q = self._keep_blocks()
-        identity = np.eye(self.d_columns.stop + int(kept_p.sum()))
-        self.one, self.d = identity[0], identity[self.d_columns]
-        self.u = self.d[self.v].reshape(N, m, -1) * stage.scales.u[:, None]
-        self.p = np.zeros((*kept_p.shape, len(identity)))
-        self.p[kept_p] = identity[self.p_columns]
+    def _keep_live_blocks(self) -> tuple[Mask, Mask]:
+        """List the `blocks` of Δ over all steps, leaving out those whose q is always zero.
+
+        Return which entries of p and of q are kept, with one row for each of the steps 0 … N.
+        """
+        stage, N = self.stage, self.problem.horizon
+        live_q = np.vstack(
+            (stage.Cq.any(1) | stage.Dqu.any(1) | (stage.offset != 0), stage.Cq_final.any(1))
+        )
+        p_lengths = np.array([block.rows for block in stage.blocks], dtype=np.int64)
+        q_lengths = np.array([block.columns for block in stage.blocks], dtype=np.int64)
+        kept = np.zeros((N + 1, len(stage.blocks)), dtype=bool)
+        for j, end in enumerate(q_lengths.cumsum()):
+            kept[:, j] = live_q[:, end - q_lengths[j] : end].any(axis=1)
+
+        in_stage = np.nonzero(kept)[1]
+        self.blocks: list[Block] = [stage.blocks[j] for j in in_stage]
+        self.block_of_p: Indices = np.repeat(np.arange(len(in_stage)), p_lengths[in_stage])
+        self.block_of_q: Indices = np.repeat(np.arange(len(in_stage)), q_lengths[in_stage])
+        return np.repeat(kept, p_lengths, axis=1), np.repeat(kept, q_lengths, axis=1)
+
+    def _predict(self, kept_p: Mask, kept_q: Mask) -> None:
+        """Run the plant over the horizon, with K = 0. `x[k]`, `u[k]` and `p[k]` are of step k."""
+        stage, N = self.stage, self.problem.horizon
+        columns = np.eye(self.d_columns.stop + int(kept_p.sum()))
+        self.one, self.d = columns[0], columns[self.d_columns]
+        self.p = np.zeros((*kept_p.shape, len(columns)))
+        self.p[kept_p] = columns[self.p_columns]
+
+        nominal_inputs = self.d[self.v].reshape(N, -1, len(columns)) * stage.scales.u[:, None]
         self.unseen_gain = self._unseen_gain()
-        self.u = self.u + self._unseen_inputs()
-        x = [identity[self.x0_columns]]
+        self.u = nominal_inputs + self._unseen_inputs()
+
+        x = [columns[self.x0_columns]]
         for k in range(N):
             x.append(stage.A @ x[k] + stage.B @ self.u[k] + stage.Bp @ self.p[k])
         self.x = np.array(x)
-        q = stage.Cq @ self.x[:N] + stage.Dqu @ self.u + stage.offset[..., None] * self.one
-        self.q = np.concatenate((q, [stage.Cq_final @ self.x[N]]))[kept_q]
 
-        # K maps the innovations of steps 0 … N−2 to the inputs of later steps.
-        self.rank = rank = len(stage.V)
-        self.V = (stage.V @ self.p[: N - 1]).reshape(-1, len(identity))[:, self.p_columns]
-        self.input_step = np.repeat(np.arange(N), m)
-        self.innovation_step = np.repeat(np.arange(N - 1), rank)
-        self.causal: Mask = self.input_step[:, None] > self.innovation_step
-
-        self.rows: list[Row] = []
-        self.balls: dict[str, Array] = {}  # signals whose norm must stay below α
-        slack = self._limit_slacks()
-        self.limit_rows = len(self.rows)
-        self.slack = slack if terminal is None else np.vstack((slack, self._end_in(terminal)))
-        self._trace_dependence()
-        self.spare = _SPARE_A_STEP * np.array([row.step for row in self.rows], np.float64)
-        if not stage.scales.first_format:  # a row on θ and α alone is never moved by rounding
-            moved = self.slack[:, self.v_columns].any(axis=1)
-            self.slack[moved, 0] -= self.spare[moved]
-        # Widening lets x_N stray from the set, too. A row on θ and α alone is never widened.
-        reads_state = self.slack[:, self.x0_columns.start : self.v_columns.stop].any(axis=1)
-        self.slack[reads_state | (np.arange(len(self.rows)) < self.limit_rows)] += self.d[self.t]
-        # A plausible feedback that owes nothing to the cost, by which to judge sizes.
-        everything = np.vstack((*(self.x / stage.scales.x[:, None]), self.d[self.v]))
-        self.typical_KV = self.least_squares_gain(everything) @ self.V
+        running_q = stage.Cq @ self.x[:N] + stage.Dqu @ self.u + stage.offset[..., None] * self.one
+        final_q = stage.Cq_final @ self.x[N]
+        self.q = np.concatenate((running_q, [final_q]))[kept_q]
 
     def _unseen_gain(self) -> Array:
         """Return the scaled inputs as a matrix on what the innovations miss of each step's error.
@@ -102,8 +112,10 @@ class Stacked:
         stage, kept = self.stage, ~self.stage.scales.drifting
         growth = spectral_radius(stage.A[kept][:, kept])
         law = stationary(stage, even_weight(stage)) if growth > UNSTABLE else None
-        K = np.zeros(stage.B.T.shape) if law is None or len(stage.V) == kept.sum() else law[0]
-        return self._gain_on(np.eye(len(stage.A)) - stage.U @ stage.U_inverse, K)
+        all_is_seen = len(stage.V) == kept.sum()
+        K = np.zeros(stage.B.T.shape) if law is None or all_is_seen else law[0]
+        unseen_part = np.eye(len(stage.A)) - stage.U @ stage.U_inverse
+        return self._gain_on(unseen_part, K)
 
     def _unseen_inputs(self) -> Array:
         """Return what `unseen_gain` adds to each input, (N, m, columns)."""
@@ -112,59 +124,57 @@ class Stacked:
         # Under the first format U spans Bp, and tables count on the zeros.
         effect[(np.abs(effect) < 1e-12) | stage.scales.first_format] = 0.0
         inputs = effect @ self.p[: N - 1].reshape(-1, len(self.one))
-        return inputs.reshape(self.u.shape) * stage.scales.u[:, None]  # type: ignore[no-any-return]
+        return inputs.reshape(N, -1, len(self.one)) * stage.scales.u[:, None]  # type: ignore[no-any-return]
 
-    def _keep_blocks(self) -> tuple[Mask, Mask]:
-        """List the blocks whose q is not identically zero, and mark their entries of p and q."""
+    def _find_innovations(self) -> None:
+        """Set V, and mark the `causal` entries of K: an input sees only earlier innovations."""
         stage, N = self.stage, self.problem.horizon
-        live = np.vstack(
-            (stage.Cq.any(1) | stage.Dqu.any(1) | (stage.offset != 0), stage.Cq_final.any(1))
+        self.rank = len(stage.V)  # the innovations of one step
+        innovations = (stage.V @ self.p[: N - 1]).reshape(-1, len(self.one))
+        self.V = innovations[:, self.p_columns]
+        self.input_step = np.repeat(np.arange(N), stage.B.shape[1])
+        self.innovation_step = np.repeat(np.arange(N - 1), self.rank)
+        self.causal: Mask = self.input_step[:, None] > self.innovation_step
+
+    def _list_rows(self) -> None:
+        """Set the `rows` and their `slack`. The first `limit_rows` are the user's limits."""
+        N, terminal = self.problem.horizon, self.terminal
+        self.rows, self.slack, self.balls = limit_slacks(
+            self.problem,
+            self.stage,
+            terminal is not None,
+            one=self.one,
+            x=self.x,
+            u=self.u,
+            p=self.p,
         )
-        rows = np.array([block.rows for block in stage.blocks], dtype=np.int64)
-        columns = np.array([block.columns for block in stage.blocks], dtype=np.int64)
-        kept = np.zeros((N + 1, len(rows)), dtype=bool)
-        for j, end in enumerate(columns.cumsum()):
-            kept[:, j] = live[:, end - columns[j] : end].any(axis=1)
-        which = np.nonzero(kept)[1]
-        self.blocks: list[Block] = [stage.blocks[j] for j in which]
-        self.block_of_p: Indices = np.repeat(np.arange(len(which)), rows[which])
-        self.block_of_q: Indices = np.repeat(np.arange(len(which)), columns[which])
-        return np.repeat(kept, rows, axis=1), np.repeat(kept, columns, axis=1)
+        self.limit_rows = len(self.rows)
+        if terminal is not None:
+            theta, sizes = self.d[self.theta], self.d[self.alpha : self.t]
+            rows, slack, self.balls = terminal_slacks(
+                terminal, N, one=self.one, last_state=self.x[N], theta=theta, sizes=sizes
+            )
+            self.rows, self.slack = self.rows + rows, np.vstack((self.slack, slack))
 
-    def _limit_slacks(self) -> Array:
-        """Record the rows of the limits, and return their scaled slacks f̄ − f."""
-        problem, N, slack = self.problem, self.problem.horizon, []
-        for side in sides_of(problem, self.stage.scales, self.terminal is not None):
-            k, i = side.step, side.limit
-            limits = problem.limits if k < N else problem.final_limits
-            f = limits.C[i] @ self.x[k] + self.stage.fold(limits.Dp[i], limits.Dw[i]) @ self.p[k]
-            if k < N:
-                f += limits.Du[i] @ self.u[k]
-            self.rows.append(Row(side.name, k, side.scale, side.distant))
-            slack.append(side.sign * (side.bound * self.one - f) / side.scale)
-        return np.array(slack).reshape(len(slack), len(self.one))
+    def _trace_dependence(self) -> None:
+        """Find the blocks behind each block, and mark two kinds of row that need no LMI.
 
-    def _end_in(self, terminal: Terminal) -> Array:
-        """Record the rows and balls that put x_N in the terminal set, and return the rows."""
-        conditions, theta, N = terminal.conditions, self.d[self.theta], self.problem.horizon
-        point = np.vstack((self.one, theta, self.x[N] - terminal.Ex @ theta))
-        sizes, gauges = self.d[self.alpha : self.t], conditions.gauges @ point
-        reach, names = conditions.reach * (1 + HANDOVER_MARGIN), list(conditions.names)
-        slack, distant = [conditions.rows @ point - reach @ sizes], conditions.distant.tolist()
-        if isinstance(terminal, Ellipsoid):  # tables know its two gauges by these names
-            floor, ball = np.split(gauges, [len(gauges) - len(terminal.Ex)])
-            self.balls["terminal"] = ball[~terminal.drifting]
-            if floor.any():
-                self.balls["floor"] = floor
-        else:  # a norm over k entries is at most √k times the largest, which two rows bound
-            groups = conditions.entries_of_gauge
-            gauges *= np.sqrt(groups.lengths)[groups.of_entry, None]
-            size = sizes[conditions.gauges_of_size.of_entry[groups.of_entry]]
-            slack += [size - gauges, size + gauges]
-            names += ["a size"] * (2 * len(gauges))
-        for name, far in zip_longest(names, distant, fillvalue=False):
-            self.rows.append(Row(f"{name} in the terminal set", N, 1.0, far))
-        return np.vstack(slack)
+        No block enters a `certain` row. No decision can affect an `uncontrolled` one, whose worst
+        case follows exactly from x₀, so it is checked and never solved for.
+        """
+        count = len(self.blocks)
+        q_of_block = self.block_of_q == np.arange(count)[:, None]
+        excited_by = q_of_block @ self._direct_blocks(self.q)  # (block, earlier block)
+        self._behind = np.eye(count, dtype=bool)
+        for j in range(count):
+            self._behind[j] |= self._behind[excited_by[j]].any(axis=0)
+
+        q_has_decision = q_of_block @ self.q[:, self.d_columns].any(axis=1)
+        q_is_open = excited_by.any(axis=1) | q_has_decision  # it does not follow from x₀ alone
+        blocks_of_row = self._direct_blocks(self.slack)
+        row_has_decision = self.slack[:, self.d_columns].any(axis=1)
+        self.uncontrolled: Mask = ~row_has_decision & ~(blocks_of_row @ q_is_open)
+        self.certain: Mask = np.asarray(~blocks_of_row.any(axis=1))
 
     def _direct_blocks(self, signal: Array) -> Mask:
         """Return (rows, blocks): which blocks enter each row, at once or through some gain."""
@@ -172,19 +182,18 @@ class Stacked:
         entries = (signal[:, self.p_columns] != 0) | through_gain
         return entries @ (self.block_of_p[:, None] == np.arange(len(self.blocks)))
 
-    def _trace_dependence(self) -> None:
-        """Find the blocks behind each block, and the rows that no decision can affect."""
-        count = len(self.blocks)
-        member = self.block_of_q == np.arange(count)[:, None]
-        direct = member @ self._direct_blocks(self.q)
-        self._behind = np.eye(count, dtype=bool)
-        for j in range(count):  # a block depends on earlier ones only
-            self._behind[j] |= self._behind[direct[j]].any(axis=0)
-        known = ~direct.any(axis=1) & ~(member @ self.q[:, self.d_columns].any(axis=1))
-        blocks = self._direct_blocks(self.slack)
-        # Such a row's worst case follows exactly from x₀, so it is checked and never solved for.
-        self.uncontrolled: Mask = ~self.slack[:, self.d_columns].any(axis=1) & ~(blocks @ ~known)
-        self.certain: Mask = np.asarray(~blocks.any(axis=1))
+    def _leave_room_for_rounding(self) -> None:
+        """Take its `spare` from the slack of each row that an input moves."""
+        self.spare = _SPARE_A_STEP * np.array([row.step for row in self.rows], np.float64)
+        if not self.stage.scales.first_format:  # such a table's certificates have none
+            moved = self.slack[:, self.v_columns].any(axis=1)
+            self.slack[moved, 0] -= self.spare[moved]
+
+    def _let_t_widen_the_rows(self) -> None:
+        """Add t to each limit, and to each terminal row that reads x_N and not just θ and α."""
+        reads_state = self.slack[:, self.x0_columns.start : self.v_columns.stop].any(axis=1)
+        is_limit = np.arange(len(self.rows)) < self.limit_rows
+        self.slack[reads_state | is_limit] += self.d[self.t]
 
     def blocks_behind(self, signal: Array) -> Mask:
         """Mark the blocks on which `signal` can depend. By causality, none comes after it."""

@@ -13,22 +13,23 @@ from rcl_interfaces.msg import SetParametersResult
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.control.arguments import as_trajectory
 from rmpc_ros.control.ladder import Ladder
-from rmpc_ros.control.reference import as_trajectory
-from rmpc_ros.control.supervisor import SolverError, Supervisor
-from rmpc_ros.control.worker import Setup
+from rmpc_ros.control.watchdog.supervisor import SolverError, Supervisor
+from rmpc_ros.control.watchdog.worker import Setup
+from rmpc_ros.nodes.controller_topics import Topics
+from rmpc_ros.nodes.endpoints import advertise
 from rmpc_ros.nodes.health import ERROR, OK, WARN, diagnostic
 from rmpc_ros.nodes.loop import Configuration, Loop
 from rmpc_ros.nodes.parameters import Parameters, find_file
 from rmpc_ros.nodes.runtime import STEADY, ros_process, spin
-from rmpc_ros.nodes.schema import CONTROLLER
-from rmpc_ros.nodes.settings import resolve
-from rmpc_ros.nodes.target import Target
-from rmpc_ros.nodes.topics import Topics, advertise
 from rmpc_ros.nodes.transport import without_shared_memory
-from rmpc_ros.nodes.wiring import wire
 from rmpc_ros.offline import load_table
 from rmpc_ros.problem import load_problem
+from rmpc_ros.signals.schema import CONTROLLER
+from rmpc_ros.signals.settings import resolve
+from rmpc_ros.signals.target import Target
+from rmpc_ros.signals.wiring import wire
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
-from rmpc_ros.control.supervisor import Supervisor
+from rmpc_ros.control.watchdog.supervisor import Supervisor
 from rmpc_ros.msg import Status
 from rmpc_ros.prediction.step import Source
 

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 
+from rmpc_ros.nodes.endpoints import advertise, to_stamp
 from rmpc_ros.nodes.runtime import STEADY, Alarm
-from rmpc_ros.nodes.topics import advertise, to_stamp
 
 _GRACE = 0.001  # seconds, in which a command that is already queued gets its turn
 _MOST_LAG = 2  # periods; any further behind, the stamps skip ahead to the clock

@@ -11,7 +11,7 @@ from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 
-from rmpc_ros.nodes.schema import ParameterError, Spec
+from rmpc_ros.signals.schema import ParameterError, Spec
 
 
 class Parameters:

@@ -14,17 +14,17 @@ from visualization_msgs.msg import MarkerArray
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.msg import Command, State
-from rmpc_ros.nodes.fields import from_stamp, joint_field, message_class, require_one_each
+from rmpc_ros.nodes.endpoints import advertise, message_class, subscribe, to_stamp
 from rmpc_ros.nodes.markers import gauges
 from rmpc_ros.nodes.pace import ClockPace, Pace
 from rmpc_ros.nodes.parameters import Parameters, find_file
 from rmpc_ros.nodes.runtime import ros_process, spin
-from rmpc_ros.nodes.schema import SIMULATOR
-from rmpc_ros.nodes.topics import advertise, subscribe, to_stamp
 from rmpc_ros.nodes.transport import without_shared_memory
-from rmpc_ros.nodes.wiring import blaming, command_of
 from rmpc_ros.problem import load_problem
 from rmpc_ros.problem.features import resting_input
+from rmpc_ros.signals.fields import from_stamp, joint_field, require_one_each
+from rmpc_ros.signals.schema import SIMULATOR
+from rmpc_ros.signals.wiring import blaming, command_of
 from rmpc_ros.simulation import Plant
 
 _NAME = "plant_simulator"

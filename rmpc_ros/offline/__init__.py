@@ -1,8 +1,8 @@
-"""What is computed before the loop runs: the look-up table and the terminal ingredients."""
+"""The look-up table, which the paper's Algorithm 1 builds before the loop runs."""
 
 from rmpc_ros.offline.build import build_table
-from rmpc_ros.offline.table import Cell, Table, TableError
-from rmpc_ros.offline.table_file import load_table
+from rmpc_ros.offline.table import Table, load_table
+from rmpc_ros.offline.table_content import Cell, TableError
 from rmpc_ros.terminal.ellipsoid import TerminalSet
 from rmpc_ros.terminal.ellipsoid_search import compute_terminal_set
 

@@ -16,10 +16,11 @@ from rmpc_ros.batch import Batch
 from rmpc_ros.lmi.size import require_solvable
 from rmpc_ros.offline.cells import Box, CellSolver, Examined
 from rmpc_ros.offline.region import region_of
-from rmpc_ros.offline.table import Cell, Table, fingerprint, terminal_set_for
+from rmpc_ros.offline.table import Table, fingerprint, terminal_set_for
+from rmpc_ros.offline.table_content import Cell
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem, ProblemError
-from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.problem.sizing import sizes_of
 from rmpc_ros.terminal.cost import terminal_cost_for
 
@@ -67,10 +68,37 @@ def build_table(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Table:
-    """Examine the user's cells, or cut the region until `budget` cells have been examined.
+    """Build a look-up table by the paper's Algorithm 1.
 
-    The work runs on `jobs` processes, by default one for each core, or on the Dask cluster at
-    `scheduler`. A `checkpoint` file keeps each examined cell for a later call, and is left behind.
+    It takes the cells that the problem states, or else halves the most promising cells of its
+    region again and again. The result does not depend on where the work runs.
+
+    Args:
+        problem: Its `table` section gives the region. Without one, the state limits do.
+        budget: The most cells to examine, by default 400.
+        jobs: The number of local processes. The default is one for each core.
+        scheduler: The address of a Dask cluster, to use in place of local processes.
+        checkpoint: A file that keeps the finished work, so that a later call resumes from it.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The table. `Table.certified_share` says how much of the region it certifies.
+
+    Raises:
+        ProblemError: The problem is too large, or has no bounded region or no ellipsoid.
+        ValueError: Some other argument is not valid.
+
+    Example:
+        >>> from rmpc_ros import build_table, problem_from_dict
+        >>> tank = problem_from_dict({
+        ...     "sample_time": 1, "horizon": 3, "states": ["level"], "inputs": ["flow"],
+        ...     "parameters": {"leak": [0.1, 0.3]},
+        ...     "model": {"A": "1 - leak", "B": 1},
+        ...     "constraints": {"state": {"min": -2, "max": 2}, "input": {"min": -1, "max": 1}},
+        ...     "cost": {"Q": 1, "R": 0.1},
+        ... })
+        >>> build_table(tank, budget=5, jobs=1).certified_share
+        1.0
     """
     if budget is not None and not (isinstance(budget, int) and budget >= 1):
         raise ValueError(f"budget must be a whole number of at least 1, not {budget!r}")

@@ -12,9 +12,9 @@ from rmpc_ros.lmi.conditions import Start
 from rmpc_ros.lmi.cost import CostSignal, goal_for
 from rmpc_ros.lmi.formulation import Formulation
 from rmpc_ros.lmi.optimiser import Checked, Optimiser
-from rmpc_ros.lmi.search import search
+from rmpc_ros.lmi.search import search_for_gain
 from rmpc_ros.lmi.stacked import Stacked
-from rmpc_ros.offline.table import Cell
+from rmpc_ros.offline.table_content import Cell
 from rmpc_ros.prediction.sides import ON_THE_LIMIT
 from rmpc_ros.problem import Problem
 from rmpc_ros.terminal.cost import TerminalCost
@@ -59,14 +59,14 @@ class CellSolver:
 
     def __call__(self, box: Box) -> Examined:
         formulation, optimiser = self._formulation, self._optimiser
-        self._solver.forget()  # so that a cell's result does not depend on which process had it
+        self._solver.reset()  # so that a cell's result does not depend on which process had it
         start = Start(
             self._to_state @ (box.lower + box.upper) / 2,
             self._to_state * (box.upper - box.lower) / 2,
         )
         gains = self._cost.first_gains() if box.gain is None else [box.gain]
         guesses = [formulation.blank(start, gain) for gain in gains]
-        best = search(optimiser, guesses)  # steps 1 and 2
+        best = search_for_gain(optimiser, guesses).best  # steps 1 and 2
         plan, beta = (guesses[0], _HOPELESS) if best is None else (best.plan, best.plan.beta)
 
         # No input changes these rows, so they must hold by themselves over the whole cell.
@@ -75,18 +75,18 @@ class CellSolver:
             beta = max(beta, 1 - direct)
         if best is not None and beta <= 1:
             plan = self._lower_cost(best).plan
-            values = {key: value for key, value in plan.values.items() if key != "cost"}
-            cell = Cell(box.lower, box.upper, beta, plan.gain, plan.d, plan.law, values)
+            values = {key: value for key, value in plan.multipliers.items() if key != "cost"}
+            cell = Cell(box.lower, box.upper, beta, plan.gain, plan.d, plan.d_slopes, values)
             return Examined(cell, 0.0, box.upper - box.lower)
 
-        cell = Cell(box.lower, box.upper, beta, plan.gain, plan.d, plan.law, {})
+        cell = Cell(box.lower, box.upper, beta, plan.gain, plan.d, plan.d_slopes, {})
         return Examined(
             cell, self._beta_at(Start(start.centre), plan.gain), self._blame(start, plan.gain)
         )
 
     def _beta_at(self, start: Start, gain: Array) -> float:
         guess = self._formulation.blank(start, gain)
-        found = self._optimiser.least_beta(guess, gain, target=0.0)
+        found = self._optimiser.minimise_beta(guess, gain, target=0.0).best
         direct = self._formulation.slack(guess)[self._stacked.uncontrolled].min(initial=1)
         return max(_HOPELESS if found is None else found.plan.beta, 1 - direct)
 
@@ -102,7 +102,7 @@ class CellSolver:
         start, gain = feasible.plan.start, feasible.plan.gain
         origin = self._formulation.blank(start, gain, feasible.plan.d)
         objective = self._cost.objective(start, self._setpoints, origin.d, gain)
-        best = self._optimiser.at_fixed_gain(replace(origin, objective=objective))
+        best = self._optimiser.solve_at_fixed_gain(replace(origin, objective=objective)).best
         if best is None:
             return feasible
-        return self._optimiser.refine(best, _COST_ROUNDS, _COST_TOLERANCE)
+        return self._optimiser.refine_gain(best, _COST_ROUNDS, _COST_TOLERANCE)[0]

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.problem.model import Limits, Problem, Sizes
+from rmpc_ros.problem.definition import Limits, Problem, Sizes
 
 
 def _from_limits(limits: Limits) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from rmpc_ros.problem import Problem, ProblemError, TableSpec
-from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.problem.features import centred, features_of
 
 

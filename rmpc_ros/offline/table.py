@@ -1,4 +1,4 @@
-"""The look-up table: cells of start states, each with a gain and perhaps a certified law."""
+"""The look-up table: what it answers at a state, and whether it belongs to a problem."""
 
 from __future__ import annotations
 
@@ -12,53 +12,42 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.lmi.conditions import Start
 from rmpc_ros.lmi.formulation import Formulation
-from rmpc_ros.lmi.plan import Key, Plan
+from rmpc_ros.lmi.plan import Plan
 from rmpc_ros.offline.first_sizes import first_sizes
+from rmpc_ros.offline.table_content import Cell, TableContent, TableError
+from rmpc_ros.offline.table_file import read_table, save_table
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.core import core_of
-from rmpc_ros.problem.folding import unfolded
-from rmpc_ros.problem.model import Sizes
+from rmpc_ros.problem.enclosing.core import core_of
+from rmpc_ros.problem.enclosing.folding import unfolded
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.ellipsoid_search import compute_terminal_set
 
 
-class TableError(ValueError):
-    """A table is missing, corrupt, or made for another problem."""
-
-
 @dataclass(frozen=True, eq=False)
-class Cell:
-    """The states with lower ≤ axes · x ≤ upper.
+class Table(TableContent):
+    """A look-up table, which gives a certified input with no solve. `build_table` makes one.
 
-    A cell with β ≤ 1 is certified. Any other is a hint, whose gain is only a place to start.
+    It covers a region of start states with boxes, the `cells`. A controller that is given a table
+    uses it when a solve is missed and no earlier plan is stored.
+
+    Attributes:
+        fingerprint: A digest of the plant, limits, horizon and terminal condition that it is for.
+        axes: The cells are boxes in the coordinates `axes @ x`.
+        axis_names: The name of each of those coordinates.
+        cells: See `Cell`.
+        terminal: The terminal set in which the cells' plans end, if the problem has one.
+        terminal_cost: A record of the weight on the last state with which the cells were tuned.
+            A controller works out its own, since its weights may differ.
+        source: The file that it was read from, for messages.
+        sizes: The typical sizes in which all of it is scaled. A file of format 1 has none.
+
+    Example:
+        >>> from rmpc_ros import load_table
+        >>> from rmpc_ros.examples import example_table
+        >>> table = load_table(example_table("unstable"))
+        >>> len(table.cells), table.certified_share, table.nearest_cell([7, 7]).lower.tolist()
+        (25, 1.0, [5.25, 5.25])
     """
-
-    lower: Array
-    upper: Array
-    beta: float
-    gain: Array
-    d: Array  # the decision at the centre
-    law: Array  # its change along each axis, from the centre to the face
-    values: dict[Key, Array]  # the multipliers, which hold at every state of a certified cell
-
-    @property
-    def certified(self) -> bool:
-        """Whether the cell's law keeps the limits from all of its states."""
-        return self.beta <= 1
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """The result of Algorithm 1, with the terminal set that its laws end in."""
-
-    fingerprint: str
-    axes: Array
-    axis_names: tuple[str, ...]
-    cells: tuple[Cell, ...]
-    terminal: Ellipsoid | None = None
-    terminal_cost: Array | None = None  # P, for the weights that the table was built with
-    source: str = ""
-    sizes: Sizes | None = None  # in which all of it is scaled; format 1 does not store them
 
     @cached_property
     def _boxes(self) -> tuple[Array, Array, Array]:
@@ -80,7 +69,7 @@ class Table:
         return self.cells[nearest[beta[nearest].argmin()]]
 
     def gain_near(self, x: Array) -> tuple[Array, bool]:
-        """Return the gain of the nearest cell, and whether that cell is certified."""
+        """Return the gain of the cell nearest to x, and whether that cell is certified."""
         cell = self.nearest_cell(x)
         return cell.gain, cell.certified
 
@@ -102,17 +91,42 @@ class Table:
             )
 
     def require_fit(self, formulation: Formulation) -> None:
-        """Raise TableError unless the arrays have the shapes that the problem gives them."""
+        """Raise TableError unless the arrays have the shapes that `formulation` expects."""
         cell, n = min(self.cells, key=lambda cell: cell.beta), len(self.axes)
         plan = Plan(Start(np.zeros(n), np.eye(n)), cell.d, cell.law, cell.gain, cell.values)
         if n != len(formulation.stacked.stage.A) or not formulation.fits(plan):
             raise TableError(f"{self.source or 'the table'}: is corrupt: its arrays do not fit")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the table. The file appears whole or not at all."""
-        from rmpc_ros.offline.table_file import save_table
-
+        """Write the table to `path`, for `load_table`. The file appears whole or not at all."""
         save_table(self, path)
+
+
+def load_table(path: str | os.PathLike[str], problem: Problem | None = None) -> Table:
+    """Read a table that `Table.save` or `rmpc table` wrote.
+
+    Args:
+        path: The file.
+        problem: If it is given, the table must have been made for it.
+
+    Returns:
+        The table, to pass to `Controller`.
+
+    Raises:
+        TableError: The file is missing or corrupt, or was made for another problem.
+
+    Example:
+        >>> from rmpc_ros import Controller, load_problem, load_table
+        >>> from rmpc_ros.examples import example_path, example_table
+        >>> problem = load_problem(example_path("unstable"))
+        >>> table = load_table(example_table("unstable"), problem)
+        >>> print(Controller(problem, table).step([7, 7], deadline=0).source)
+        table
+    """
+    table = Table(**vars(read_table(path)))
+    if problem is not None:
+        table.require_match(problem)
+    return table
 
 
 def fingerprint(problem: Problem) -> str:

@@ -14,9 +14,8 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.files import write_atomically
-from rmpc_ros.offline.table import Cell, Table, TableError
-from rmpc_ros.problem import Problem
-from rmpc_ros.problem.model import Sizes
+from rmpc_ros.offline.table_content import Cell, TableContent, TableError
+from rmpc_ros.problem.definition import Sizes
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 
 FORMAT = 2  # format 1 is the same without the typical sizes
@@ -29,7 +28,7 @@ _TERMINAL_ARRAYS = tuple(
 )
 
 
-def save_table(table: Table, path: str | os.PathLike[str]) -> None:
+def save_table(table: TableContent, path: str | os.PathLike[str]) -> None:
     """Write `table` to `path`, atomically. Equal tables give equal bytes."""
     certified = [cell for cell in table.cells if cell.certified]
     keys = list(certified[0].values) if certified else []
@@ -64,8 +63,8 @@ def save_table(table: Table, path: str | os.PathLike[str]) -> None:
     write_atomically(path, content.getvalue())
 
 
-def load_table(path: str | os.PathLike[str], problem: Problem | None = None) -> Table:
-    """Read a table, and check that it belongs to `problem` if one is given."""
+def read_table(path: str | os.PathLike[str]) -> TableContent:
+    """Read what `save_table` wrote. Raises TableError with the file and the cause."""
     source = os.fspath(path)
     try:
         if Path(path).exists() and not Path(path).is_file():
@@ -73,19 +72,16 @@ def load_table(path: str | os.PathLike[str], problem: Problem | None = None) -> 
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > LARGEST_BYTES:
                 raise TableError(f"unpacks to more than the limit of {LARGEST_BYTES:,} bytes")
-            table = _read(archive, source)
+            return _read(archive, source)
     except TableError as error:
         raise TableError(f"{source}: {error}") from None
     except OSError as error:
         raise TableError(f"{source}: cannot be read: {error.strerror or error}") from None
     except Exception as error:  # zipfile, zlib, json and NumPy each have their own
         raise TableError(f"{source}: is corrupt, or is no table file: {error}") from None
-    if problem is not None:
-        table.require_match(problem)
-    return table
 
 
-def _read(archive: zipfile.ZipFile, source: str) -> Table:
+def _read(archive: zipfile.ZipFile, source: str) -> TableContent:
     def member(name: str) -> Any:
         return np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
 
@@ -141,4 +137,4 @@ def _read(archive: zipfile.ZipFile, source: str) -> Table:
         marks, drifting = numbers("sizes_marks", None, n + len(u)), numbers("sizes_drifting", n) > 0
         sizes = Sizes(x, u, numbers("sizes_reach", n), marks, drifting)
     fingerprint = str(header["fingerprint"])
-    return Table(fingerprint, axes, names, tuple(cells), terminal, cost, source, sizes)
+    return TableContent(fingerprint, axes, names, tuple(cells), terminal, cost, source, sizes)

@@ -26,8 +26,8 @@ class TableRung:
         plan = self._table.plan_at(request.x)
         if plan is None or plan.beta > 1:
             return None
-        verdict = self._formulation.check(plan)
-        blocked = self._formulation.blocked_by(verdict.slack - plan.d[-1], request.rounding)
-        if not verdict.covered or blocked is not None:
+        coverage = self._formulation.check(plan)
+        blocked = self._formulation.blocked_by(coverage.slack - plan.d[-1], request.rounding)
+        if not coverage.covered or blocked is not None:
             return None
-        return self._reporter.certified(request, Checked(plan, verdict.slack), Source.TABLE)
+        return self._reporter.certified(request, Checked(plan, coverage.slack), Source.TABLE)

@@ -8,20 +8,8 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.stage import Stage
-from rmpc_ros.problem.model import Cost
-
-
-def root(M: Array, least: float = 1e-15) -> Array:
-    """Return F with FᵀF = M ⪰ 0 and no zero rows.
-
-    M is brought to a unit diagonal first, so that no weight is lost beside a much larger one.
-    Eigenvalues below `least` then count as zero.
-    """
-    size = np.sqrt(np.maximum(M.diagonal(), 0.0))
-    divisor = np.where(size > 0, size, 1.0)
-    values, vectors = np.linalg.eigh(M / divisor / divisor[:, None])
-    kept = values > least
-    return (vectors[:, kept] * np.sqrt(values[kept])).T * size  # type: ignore[no-any-return]
+from rmpc_ros.problem.analysis import root
+from rmpc_ros.problem.definition import Cost
 
 
 @dataclass(frozen=True, eq=False)

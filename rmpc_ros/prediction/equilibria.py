@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from rmpc_ros.arrays import Array, Mask
-from rmpc_ros.prediction.cost import root
 from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.analysis import root
+from rmpc_ros.problem.definition import Cost, Problem
 from rmpc_ros.problem.drift import weighed_states, with_their_causes
-from rmpc_ros.problem.model import Cost, Problem
 
 _UNSEEN = 1e-10  # a direction with less than this share of the weight's root is left open
 
@@ -22,16 +22,32 @@ def equilibria(
     The last `virtual_inputs` inputs are zero in all of them. The `drifting` states need not rest,
     and their rows are zero.
     """
-    n, scale = len(stage.A), np.r_[stage.scales.x, stage.scales.u]
-    balance = np.hstack((stage.A - np.eye(n), stage.B)) * scale / scale[:n, None]
-    free = np.arange(len(scale)) < len(scale) - virtual_inputs
+    free = np.ones(sum(stage.B.shape), dtype=bool)
+    free[len(free) - virtual_inputs :] = False
     if drifting is not None:
-        free[:n] = ~drifting
+        free[: len(drifting)] = ~drifting
+    return equilibria_of(stage.A, stage.B, np.r_[stage.scales.x, stage.scales.u], free)
+
+
+def equilibria_of(A: Array, B: Array, sizes: Array, free: Mask) -> tuple[Array, Array]:
+    """Return (Ex, Eu), whose columns span the solutions of A x + B u = x.
+
+    `sizes` are the typical sizes of (x, u), in which the columns are orthonormal. An entry that is
+    not `free` is zero, and a state that is not free need not rest.
+    """
+    n = len(A)
+    balance = np.hstack((A - np.eye(n), B)) * sizes / sizes[:n, None]
     directions = null_space(balance[np.ix_(free[:n], free)], rcond=1e-12)
-    basis = np.zeros((len(scale), directions.shape[1]))
+    basis = np.zeros((len(sizes), directions.shape[1]))
     basis[free] = np.where(np.abs(directions) > 1e-14, directions, 0.0)
-    basis *= scale[:, None]
+    basis *= sizes[:, None]
     return basis[:n], basis[n:]
+
+
+def imbalance(stage: Stage, Ex: Array, Eu: Array) -> float:
+    """Return how far a state moves in one step from these equilibria, in its typical size."""
+    motion = (stage.A @ Ex + stage.B @ Eu - Ex) / stage.scales.x[:, None]
+    return float(np.abs(motion).max(initial=0))
 
 
 def left_to_drift(stage: Stage, cost: Cost) -> Mask:

@@ -8,8 +8,8 @@ from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.prediction.scaling import Scales, scales_of
 from rmpc_ros.prediction.sides import ON_THE_LIMIT
 from rmpc_ros.prediction.step import Margin
+from rmpc_ros.problem.definition import Problem
 from rmpc_ros.problem.features import features_of, resting_input
-from rmpc_ros.problem.model import Problem
 
 _ARITHMETIC = 1e-15  # of a bound's own value
 

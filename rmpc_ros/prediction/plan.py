@@ -10,7 +10,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.step import Failure, Margin, Source, Step
-from rmpc_ros.problem.model import Cost
+from rmpc_ros.problem.definition import Cost
 
 
 @dataclass(frozen=True, eq=False)

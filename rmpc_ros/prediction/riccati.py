@@ -9,6 +9,7 @@ from scipy.linalg import solve_discrete_are
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.analysis import spectral_radius
 from rmpc_ros.problem.drift import spread_over, with_their_causes
 
 
@@ -30,7 +31,7 @@ def stationary(stage: Stage, weight: Array) -> tuple[Array, Array] | None:
             warnings.simplefilter("ignore")  # of poor conditioning: stability is tested below
             P = solve_discrete_are(A, B, W[:n, :n], W[n:, n:], s=W[:n, n:])
         K = -np.linalg.solve(W[n:, n:] + B.T @ P @ B, W[n:, :n] + B.T @ P @ A)
-        if not np.abs(np.linalg.eigvals(A + B @ K)).max() < 1:
+        if not spectral_radius(A + B @ K) < 1:
             return None
     except (np.linalg.LinAlgError, ValueError):
         return None

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.problem.core import core_of
-from rmpc_ros.problem.model import Limits, Problem, Sizes
+from rmpc_ros.problem.definition import Limits, Problem, Sizes
+from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.problem.sizing import DISTANT, signal_sizes, sizes_of
 
 

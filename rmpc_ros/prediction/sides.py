@@ -8,8 +8,8 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.scaling import Scales
-from rmpc_ros.problem.core import soft_names
-from rmpc_ros.problem.model import Limits, Problem
+from rmpc_ros.problem.definition import Limits, Problem
+from rmpc_ros.problem.enclosing.core import soft_names
 from rmpc_ros.problem.sizing import distant_sides
 
 # A measured state may lie this far beyond a limit, in units of the limit's scale, by arithmetic.

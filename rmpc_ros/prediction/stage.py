@@ -8,7 +8,8 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.scaling import scales_of
-from rmpc_ros.problem.model import Block, Model, Problem
+from rmpc_ros.problem.definition import Problem
+from rmpc_ros.problem.model import Block, Model
 
 # Feedback tells two columns of Bp apart only if they differ by this share of their length, and sees
 # a column only if it moves the state by this share of a typical size. To resolve less would take

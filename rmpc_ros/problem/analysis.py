@@ -1,4 +1,4 @@
-"""Properties of a plant that follow from its nominal matrices."""
+"""The linear algebra that several packages need: stability, and the root of a weight."""
 
 from __future__ import annotations
 
@@ -17,6 +17,19 @@ UNSTABLE = 1.001
 def spectral_radius(A: Array) -> float:
     """The size of the largest eigenvalue, or zero for an empty matrix."""
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
+
+
+def root(M: Array, least: float = 1e-15) -> Array:
+    """Return F with FᵀF = M ⪰ 0 and no zero rows.
+
+    M is brought to a unit diagonal first, so that no weight is lost beside a much larger one.
+    Eigenvalues below `least` then count as zero.
+    """
+    size = np.sqrt(np.maximum(M.diagonal(), 0.0))
+    divisor = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh(M / divisor / divisor[:, None])
+    kept = values > least
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * size  # type: ignore[no-any-return]
 
 
 def unstabilisable_modes(model: Model) -> NDArray[np.complex128]:

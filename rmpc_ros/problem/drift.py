@@ -16,7 +16,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.problem.analysis import UNSTABLE, spectral_radius
-from rmpc_ros.problem.model import Cost, Problem
+from rmpc_ros.problem.definition import Cost, Problem
 
 
 def with_their_causes(A: Array, states: Mask) -> Mask:

@@ -7,7 +7,22 @@ from collections.abc import Iterable
 
 
 class ProblemError(ValueError):
-    """A problem cannot be used. Reads `file:line: key: cause`, less what is not known."""
+    """A problem cannot be used. The message reads `file:line: key: cause`, less what is unknown.
+
+    Attributes:
+        cause: What is wrong, and what was expected.
+        source: The file, or "" if there is none.
+        line: The line in that file, counted from 1, or None.
+        key: The key at fault, such as "model.A", or "".
+
+    Example:
+        >>> from rmpc_ros import ProblemError, problem_from_dict
+        >>> try:
+        ...     problem_from_dict({"horizn": 5})
+        ... except ProblemError as error:
+        ...     print(error)
+        horizn: unknown key; did you mean 'horizon'?
+    """
 
     def __init__(self, cause: str, source: str = "", line: int | None = None, key: str = ""):
         super().__init__(cause, source, line, key)

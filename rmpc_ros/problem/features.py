@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
-from rmpc_ros.problem.model import Features, Limits, Model, Problem
+from rmpc_ros.problem.definition import Features, Limits, Problem
+from rmpc_ros.problem.model import Model
 
 
 def no_features(n: int, m: int) -> Features:

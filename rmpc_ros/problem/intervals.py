@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from rmpc_ros.problem.expression import FUNCTIONS, ExpressionError
+from rmpc_ros.problem.formulas import FUNCTIONS, ExpressionError
 
 Interval = tuple[float, float]
 

@@ -1,23 +1,17 @@
-"""What the user states, as immutable data in the user's own units.
-
-    x⁺ = A x + B u + Bp p + Bw w      p = Δ q,  q = Cq x + Dqu u,  ‖Δ‖ ≤ 1,  |w| ≤ bound
+"""The plant and its uncertainty, as immutable data in the user's own units.
 
 Every matrix is two-dimensional. One that does not apply has no rows or no columns.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from rmpc_ros.arrays import Array, Mask
-
-if TYPE_CHECKING:
-    from rmpc_ros.problem.truth import Truth
+from rmpc_ros.arrays import Array
 
 
 def _read_only(value: Any) -> Any:
@@ -43,7 +37,20 @@ class OwnsArrays:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A named value in [low, high]. If uncertain, it is centre + radius·δ of its own block."""
+    """A named number of the plant, which is known only to lie in a range.
+
+        value = centre + radius · δ,    |δ| ≤ 1
+
+    Attributes:
+        name: As in the problem file.
+        low, high: The ends of the range. They are equal for a constant.
+
+    Example:
+        >>> from rmpc_ros.problem import Parameter
+        >>> mass = Parameter("mass", 1.0, 3.0)
+        >>> mass.uncertain, mass.centre, mass.radius
+        (True, 2.0, 1.0)
+    """
 
     name: str
     low: float
@@ -51,30 +58,68 @@ class Parameter:
 
     @property
     def uncertain(self) -> bool:
+        """Whether the range holds more than one value."""
         return self.low < self.high
 
     @property
     def centre(self) -> float:
+        """The middle of the range."""
         return self.low / 2 + self.high / 2 if self.uncertain else self.low
 
     @property
     def radius(self) -> float:
+        """Half the width of the range."""
         return self.high / 2 - self.low / 2
 
 
 @dataclass(frozen=True)
 class Block:
-    """One diagonal block of Δ: δ·I if `scalar`, any matrix of norm at most one if `full`."""
+    """One diagonal block of the uncertainty Δ, which maps some entries of q to some of p.
+
+    Attributes:
+        kind: A "scalar" block is δ·I with |δ| ≤ 1. A "full" block is any matrix of norm at most 1.
+        rows: The number of its entries of p.
+        columns: The number of its entries of q.
+        name: The parameter or term that it stands for, or the name that the file gave it.
+
+    Example:
+        >>> from rmpc_ros import load_problem
+        >>> from rmpc_ros.examples import example_path
+        >>> load_problem(example_path("mass_spring")).model.blocks
+        (Block(kind='scalar', rows=1, columns=1, name='k'),)
+    """
 
     kind: Literal["scalar", "full"]
-    rows: int  # entries of p
-    columns: int  # entries of q
+    rows: int
+    columns: int
     name: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Model(OwnsArrays):
-    """The discrete plant. Δ and w may change at every step."""
+    """The uncertain plant in discrete time, with the state x and the input u.
+
+        x⁺ = A x + B u + Bp p + Bw w,    p = Δ q,    q = Cq x + Dqu u,    ‖Δ‖ ≤ 1,  |w| ≤ bound
+
+    The uncertainty Δ and the disturbance w may change at every step.
+
+    Attributes:
+        A, B: The nominal plant, which is the one with Δ = 0.
+        Bp: How the uncertainty's output p moves the state.
+        Cq, Dqu: The signal q on which the uncertainty acts.
+        blocks: The diagonal blocks of Δ, in order.
+        Bw: How the disturbance moves the state.
+        bound: The bound on each entry of w, with one row for each step of the horizon.
+        Cq_final: At the last step N of the horizon there is no input, and q = Cq_final x.
+
+    Example:
+        >>> from rmpc_ros import load_problem
+        >>> from rmpc_ros.examples import example_path
+        >>> model = load_problem(example_path("mass_spring")).model
+        >>> stiffest = model.A + model.Bp @ model.Cq  # the plant with Δ = 1
+        >>> round(float(stiffest[2, 1]), 6)  # the sample time 0.1 times k = 10
+        1.0
+    """
 
     A: Array
     B: Array
@@ -83,11 +128,11 @@ class Model(OwnsArrays):
     Dqu: Array
     blocks: tuple[Block, ...]
     Bw: Array
-    bound: Array  # (N, nw): one row for each step of the horizon
-    Cq_final: Array  # q_N = Cq_final x_N and p_N = Δ_N q_N, with the blocks of Δ
+    bound: Array
+    Cq_final: Array
 
     def block_slices(self) -> list[tuple[Block, slice, slice]]:
-        """Each block with its entries of p and of q."""
+        """Return each block with its entries of p and of q."""
         found, p, q = [], 0, 0
         for block in self.blocks:
             found.append((block, slice(p, p + block.rows), slice(q, q + block.columns)))
@@ -96,143 +141,18 @@ class Model(OwnsArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class Limits(OwnsArrays):
-    """Named rows lower ≤ C x + Du u + Dp p + Dw w ≤ upper. An absent side is infinite."""
+class AffineMatrix(OwnsArrays):
+    """nominal + Σ δ·slopes[name], with each uncertain term's δ in [−1, 1]."""
 
-    names: tuple[str, ...]
-    C: Array
-    Du: Array
-    Dp: Array
-    Dw: Array
-    lower: Array  # (steps, rows)
-    upper: Array  # (steps, rows)
+    nominal: Array
+    slopes: dict[str, Array] = field(default_factory=dict)
 
+    def slope(self, name: str) -> Array:
+        return self.slopes[name] if name in self.slopes else np.zeros_like(self.nominal)
 
-@dataclass(frozen=True, eq=False)
-class Signal(OwnsArrays):
-    """z = C (x − r) + Du u + Dp p + Dw w, which adds zᵀz to the cost."""
-
-    C: Array
-    Du: Array
-    Dp: Array
-    Dw: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Cost(OwnsArrays):
-    """Σ_{k<N} (x−r)ᵀQ(x−r) + uᵀRu + ‖signal‖², plus (x_N−r)ᵀP(x_N−r) + ‖final_signal‖²."""
-
-    Q: Array
-    R: Array
-    P: Array
-    signal: Signal
-    final_signal: Signal  # Du and Dw are zero, and Dp acts on p_N
-    P_follows_Q: bool = False  # the user gave no P
-
-
-@dataclass(frozen=True, eq=False)
-class TableSpec(OwnsArrays):
-    """The region that a table covers, in the coordinates `axes @ x`."""
-
-    axes: Array  # (n, n) and invertible; the identity unless the file says otherwise
-    names: tuple[str, ...]
-    edges: tuple[Array, ...]  # increasing, at least two for each axis
-    subdivide: bool  # True for a region, False for the user's own cells
-
-
-@dataclass(frozen=True, eq=False)
-class Scenario(OwnsArrays):
-    """The start state and the true parameters of a simulation."""
-
-    initial_state: Array
-    parameters: Mapping[str, float] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, eq=False)
-class SoftLimit(OwnsArrays):
-    """Bounds on a row of `Problem.limits` that may be exceeded, at weight · excess² a step."""
-
-    row: int  # its hard bounds are infinite
-    weight: float
-    lower: Array  # (N,)
-    upper: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Features(OwnsArrays):
-    """What a real plant adds to the model. `core.core_of` turns it into a plain problem."""
-
-    state: Array  # the operating point: the model is in deviations from it, and the rest is not
-    input: Array
-    delay: int  # steps from a command to its effect
-    rate_min: Array  # on uₖ − uₖ₋₁
-    rate_max: Array
-    rate_weight: Array
-    error: Array  # |estimate − state| ≤ error
-    soft: tuple[SoftLimit, ...] = ()
-    offset_time: float | None = None  # the time constant of offset-free tracking, in seconds
-
-    @cached_property
-    def memory(self) -> int:
-        """How many past inputs matter."""
-        rated = np.isfinite([self.rate_min, self.rate_max]).any() or self.rate_weight.any()
-        return max(self.delay, int(rated))
-
-
-@dataclass(frozen=True, eq=False)
-class Channels(OwnsArrays):
-    """A model, and how its p enters the limits."""
-
-    model: Model
-    Dp: Array  # of `Problem.limits`
-    final_Dp: Array  # of `Problem.final_limits`
-
-
-@dataclass(frozen=True, eq=False)
-class Folding:
-    """What folding the enclosure's negligible terms changed. `folding.unfolded` undoes it."""
-
-    before: Channels
-    after: Channels
-
-
-@dataclass(frozen=True, eq=False)
-class Sizes:
-    """A positive typical size for each state and input of a core problem."""
-
-    x: Array
-    u: Array
-    reach: Array  # how far each state can move in one horizon, or zero
-    marks: Array  # points (x, u) near which the plant is known to work, one in each row
-    drifting: Mask  # the states that nothing weighs or depends on, and no near limit reads
-    first_format: bool = False  # all is scaled as a table of format 1 assumes
-
-
-@dataclass(frozen=True, eq=False)
-class Problem(OwnsArrays):
-    """A whole control problem."""
-
-    name: str
-    sample_time: float
-    horizon: int
-    states: tuple[str, ...]
-    inputs: tuple[str, ...]
-    model: Model
-    limits: Limits  # steps 0 … N−1: state, input and linear rows
-    final_limits: Limits  # one step, N: state rows and the terminal polytope; Du = Dw = 0
-    input_min: Array  # (m,) the input box at step 0, which is also among `limits`
-    input_max: Array
-    cost: Cost
-    terminal: Literal["none", "polytope", "invariant"]
-    reference: Array  # (n,), or (N + 1, n) for steps 0 … N
-    table: TableSpec | None
-    simulation: Scenario
-    source: str = ""  # the file, for messages
-    parameters: tuple[Parameter, ...] = ()  # constants too
-    truth: Truth | None = None  # None if `model` is exactly the stated plant
-    matrix_files: tuple[str, ...] = ()  # that were read beside `source`
-    features: Features | None = None
-    hidden_states: int = 0  # in a core problem, the last states are past inputs
-    virtual_inputs: int = 0  # and the last inputs relax soft limits
-    folding: Folding | None = None  # None if nothing is folded, here or in the core problem
-    sizes: Sizes | None = None  # of the core problem, if they are pinned, as by a table
+    @classmethod
+    def block(cls, rows: Sequence[Sequence[AffineMatrix]]) -> AffineMatrix:
+        """As `numpy.block`, with the terms in the order of their names."""
+        names = sorted({name for row in rows for part in row for name in part.slopes})
+        slopes = {k: np.block([[part.slope(k) for part in row] for row in rows]) for k in names}
+        return cls(np.block([[part.nominal for part in row] for row in rows]), slopes)

@@ -18,8 +18,8 @@ import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.problem.analysis import UNSTABLE, spectral_radius
+from rmpc_ros.problem.definition import Limits, Problem, Sizes
 from rmpc_ros.problem.drift import drifting_states
-from rmpc_ros.problem.model import Limits, Problem, Sizes
 
 # No threshold is a round number, since the numbers in a file are, and rounding must not decide.
 DISTANT = 10.3  # typical sizes

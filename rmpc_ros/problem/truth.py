@@ -9,10 +9,9 @@ import numpy as np
 from scipy.linalg import expm, matrix_balance
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.problem.expression import Expression, ExpressionError
-from rmpc_ros.problem.model import Model, Parameter
+from rmpc_ros.problem.formulas import Expression, ExpressionError, names_in
+from rmpc_ros.problem.model import AffineMatrix, Model, Parameter
 from rmpc_ros.problem.terms import Term
-from rmpc_ros.problem.values import AffineMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +24,16 @@ class Truth:
     terms: Mapping[str, tuple[Term, Parameter]]
     hold: float | None  # the sample time of a continuous plant
     dynamics: tuple[Expression, ...] = ()  # ẋ or x⁺, to simulate in place of A x + B u
+
+    @property
+    def used_parameters(self) -> set[str]:
+        """The names of the uncertain parameters that the plant's matrices or the limits hold."""
+        return {name for term, _ in self.terms.values() for name in term.parameters}
+
+    @property
+    def simulated_names(self) -> set[str]:
+        """The names that the formulas of `dynamics` hold."""
+        return {name for tree in self.dynamics for name in names_in(tree)}
 
     def _at(self, matrix: AffineMatrix, values: Mapping[str, float]) -> Array:
         total = matrix.nominal.copy()

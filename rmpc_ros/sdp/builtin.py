@@ -7,13 +7,14 @@ import importlib.util
 import os
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.sdp import newton
-from rmpc_ros.sdp.program import LMI, Program, Solution, Status, Terms
+from rmpc_ros.sdp.program import LMI, Breakdown, Program, Solution, Status, Terms
 
 MAX_ITERATIONS = 80
 _WARM_ITERATIONS = 30  # after these, a warm start is given up for a cold one
@@ -21,14 +22,36 @@ _MARGIN = 1e-8  # solving for F ⪰ margin · I leaves the check something beyon
 _COLD_X, _COLD_S = 0.5, 2.0
 _REMEMBER_AT, _PUSH = 0.003, 0.05  # the relative error of the iterate kept, and its move inwards
 _INFEASIBLE_RADIUS = 1e6  # a scaled program with no solution this small has none of use
+_SHORTEST_STEP = 1e-4  # after a shorter one, the ridge on the Newton equations is raised
+_FIRST_RIDGE, _LARGEST_RIDGE = 1e-13, 1e-6
 _SMALLEST_OBJECTIVE = 1e-3  # the tolerance is absolute below this
 
 Iteration = Callable[..., tuple[float, bool, float, float]]
 
 
+class _Progress(NamedTuple):
+    """What one iteration reports. The compiled one can only return a plain tuple."""
+
+    step: float  # its length, which is zero after a breakdown
+    feasible: bool  # every LMI holds at the new point
+    error: float  # an estimate of the objective's distance from its minimum
+    infeasible_radius: float  # it is proved that no point within this distance is feasible
+
+
 @functools.cache
 def warm_up() -> Iteration:
-    """Return the iteration, compiled now if numba is present and RMPC_NUMBA is not 0."""
+    """Compile the built-in solver now, or load it from its cache, so that no solve has to.
+
+    Without numba, or if the environment variable RMPC_NUMBA is 0, nothing is compiled.
+
+    Returns:
+        The function that makes one iteration. Most callers ignore it.
+
+    Example:
+        >>> from rmpc_ros import sdp
+        >>> sdp.warm_up() is sdp.warm_up()  # the second call has nothing left to do
+        True
+    """
     if os.environ.get("RMPC_NUMBA") != "0" and importlib.util.find_spec("numba"):
         try:
             from rmpc_ros.sdp import compiled
@@ -79,7 +102,7 @@ class BuiltinSolver:
         self._advance = warm_up()
         self._memory: WeakKeyDictionary[Terms, tuple[Array, Array]] = WeakKeyDictionary()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Make the next solve independent of those before it."""
         self._memory.clear()
 
@@ -130,40 +153,54 @@ class BuiltinSolver:
     ) -> Solution:
         y, (X, S) = np.zeros(len(p.objective)), self._start(program, warm)
         residual = p.constant - S
-        best, lowest, ridge, remembered = None, np.inf, 1e-13, False
+        best, lowest, ridge, remembered = None, np.inf, _FIRST_RIDGE, False
         status, iterations, duration = Status.FAILED, 0, 0.0
-        while iterations < (_WARM_ITERATIONS if warm else MAX_ITERATIONS) and ridge < 1e-6:
+        most_iterations = _WARM_ITERATIONS if warm else MAX_ITERATIONS
+        while iterations < most_iterations and ridge < _LARGEST_RIDGE:
+            # 1. Stop if another iteration would end too late.
             started = time.monotonic()
             if until is not None and started + duration >= until:
                 status = Status.DEADLINE
                 break
-            step, feasible, error, radius = self._advance(p, y, X, S, residual, ridge)
+
+            # 2. Take one step of Newton's method.
+            progress = _Progress(*self._advance(p, y, X, S, residual, ridge))
             iterations += 1
             duration = time.monotonic() - started
-            if not step > 1e-4:
+            if not progress.step > _SHORTEST_STEP:
                 ridge *= 100
+
+            # 3. Keep a start for the next solve, and the best feasible point so far.
             value = float(p.objective.dot(y))
-            if not remembered and error < _REMEMBER_AT * max(abs(value), 0.1):
+            if not remembered and progress.error < _REMEMBER_AT * max(abs(value), 0.1):
                 self._remember(program, p, X, S)
                 remembered = True
-            if feasible and value < lowest:
+            if progress.feasible and value < lowest:
                 best, lowest = y.copy(), value
+
+            # 4. Stop if the answer is known.
             if lowest < target:
                 status = Status.TARGET
                 break
-            if feasible and error <= tolerance * max(abs(value), _SMALLEST_OBJECTIVE):
+            allowed_error = tolerance * max(abs(value), _SMALLEST_OBJECTIVE)
+            if progress.feasible and progress.error <= allowed_error:
                 status = Status.OPTIMAL
                 break
-            if best is None and radius > _INFEASIBLE_RADIUS:
+            if best is None and progress.infeasible_radius > _INFEASIBLE_RADIUS:
                 status = Status.INFEASIBLE
                 break
         if iterations and not remembered and status in (Status.DEADLINE, Status.TARGET):
             self._remember(program, p, X, S)  # so that the next attempt gets further
+
+        breakdown = None
+        if status is Status.FAILED:
+            stuck = ridge >= _LARGEST_RIDGE
+            breakdown = Breakdown.NO_PROGRESS if stuck else Breakdown.ITERATION_LIMIT
         if best is None:
-            return Solution(status, iterations=iterations)
+            return Solution(status, iterations=iterations, breakdown=breakdown)
         ends = (p.shared + p.own.cumsum()).tolist()
         own = tuple(best[start:end] for start, end in zip([p.shared, *ends], ends))
-        return Solution(status, best[: p.shared], own, iterations)
+        return Solution(status, best[: p.shared], own, iterations, breakdown)
 
     def _remember(self, program: Program, p: newton.Packed, X: Array, S: Array) -> None:
         starts = p.starts[:, newton.MATRIX].tolist()

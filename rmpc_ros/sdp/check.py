@@ -13,8 +13,19 @@ _ROUNDING = 2 * np.finfo(np.float64).eps
 def is_positive_definite(F: Array, magnitude: Array | None = None) -> bool:
     """Return True only if F ≻ 0 despite rounding in forming and in factorising it.
 
-    Cholesky must succeed on F − 2 n² ε · diag(magnitude). `magnitude` bounds the terms that were
-    summed into each diagonal entry, and defaults to the diagonal itself.
+    The Cholesky factorisation must succeed on  F − 2 n² ε · diag(magnitude),  where ε is the
+    precision of a double.
+
+    Args:
+        F: A symmetric n × n matrix.
+        magnitude: A bound on the terms that were summed into each diagonal entry. The default is
+            the diagonal itself.
+
+    Example:
+        >>> import numpy as np
+        >>> from rmpc_ros import sdp
+        >>> sdp.is_positive_definite(np.eye(2)), sdp.is_positive_definite(np.ones((2, 2)))
+        (True, False)
     """
     n = len(F)
     shifted = F.copy()

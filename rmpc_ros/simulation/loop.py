@@ -28,10 +28,28 @@ def run_loop(
     adversary: Adversary | None = None,
     after_violation: int | None = None,
 ) -> Run:
-    """Reset the controller and run one step for each tick, or until the state diverges.
+    """Reset the controller, and close the loop between it and a plant.
 
-    A number of ticks means the problem's reference and no deadline. An `adversary` chooses Δ and
-    w in the plant's place. With `after_violation`, the run ends that many steps after the first.
+    Args:
+        controller: It gets the plant's state at each step.
+        plant: It gets the controller's input, and moves on from where it is.
+        ticks: The reference and deadline of each step. A number asks for so many steps, with the
+            problem's reference and no deadline.
+        adversary: A function that chooses Δ and w in the plant's place. It is given the step's
+            number, the true state and the controller's `Step`, and returns a `Realisation`.
+        after_violation: If it is given, the run ends so many steps after a limit is first broken.
+
+    Returns:
+        The record of the run, which ends early if the state diverges.
+
+    Example:
+        >>> from rmpc_ros import Controller, load_problem
+        >>> from rmpc_ros.examples import example_path
+        >>> from rmpc_ros.simulation import Plant, run_loop
+        >>> problem = load_problem(example_path("double_integrator"))
+        >>> plant = Plant(problem, disturbance="vertex")
+        >>> run_loop(Controller(problem, grouping="tube"), plant, 20).violations()
+        []
     """
     problem = plant.problem
     limits = problem.limits

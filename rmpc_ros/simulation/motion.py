@@ -8,8 +8,8 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem, ProblemError
-from rmpc_ros.problem.dynamics import value_of
 from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.formulas import value_of
 from rmpc_ros.problem.truth import Truth
 
 _EVALUATIONS = 50_000  # of the formulas in one sample

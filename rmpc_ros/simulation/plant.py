@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.control.arguments import as_vector
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features import centred, features_of, reads_command, resting_input
-from rmpc_ros.simulation.dials import dials, parameter_values
 from rmpc_ros.simulation.motion import true_step
+from rmpc_ros.simulation.secants import parameter_values, with_secant_blocks
 from rmpc_ros.simulation.uncertainty import Realisation, random_disturbance, vertex_disturbance
 from rmpc_ros.simulation.variation import make_variation
 
@@ -20,19 +21,39 @@ DISTURBANCES = ("none", "random", "vertex")
 
 
 class Plant:
-    """x⁺ = A x + B u + Bp Δ (Cq x + Dqu u) + Bw w, for one choice of how Δ and w behave.
+    """The true plant of a problem, for one choice of how its uncertainty and disturbance behave.
 
-    A continuous plant, or one that is not affine in its parameters, is run as it was stated and
-    not as the controller's model encloses it. Δ then sets the parameters; see `dials`.
+        x⁺ = A x + B u + Bp Δ (Cq x + Dqu u) + Bw w
 
-    Under `variation="constant"`, Δ has the values in `parameters`, then those of the problem's
-    `simulation` section, then the middle of each range. Under any other, only the values in
-    `parameters` are held. A value may lie outside its range. The input is applied as given,
-    without saturation. Bad arguments raise ValueError.
+    A plant that is continuous, or not affine in its parameters, is run as it was stated and not as
+    the controller's model encloses it. Δ then sets its parameters. States and inputs are in
+    absolute units. Under a delay, the plant starts with the default safe input on its way.
 
-    States and inputs are in absolute units. Under a delay the plant starts with the resting input
-    on its way. `state` is what a controller gets: `true_state` plus an estimation error, which is
-    drawn within its bound in the same way as the disturbance.
+    Args:
+        problem: The problem whose plant is run.
+        parameters: Values at which to hold uncertain parameters, by name. They may be out of range.
+        variation: How the other parameters move: one of `VARIATIONS`. Under "constant" they have
+            the values of the problem's `simulation` section, or else the middle of their ranges.
+        disturbance: How w, and any estimation error, is drawn: one of `DISTURBANCES`.
+        seed: The seed of everything random.
+        initial_state: The start state. The default is the problem's.
+
+    Attributes:
+        steps: How many steps it has taken.
+        realisation: The Δ and w of the last step.
+        limit_values: The value of each row of `problem.limits` in the last step.
+
+    Raises:
+        ValueError: An argument is not valid.
+
+    Example:
+        >>> from rmpc_ros import load_problem
+        >>> from rmpc_ros.examples import example_path
+        >>> from rmpc_ros.simulation import Plant
+        >>> problem = load_problem(example_path("double_integrator"))
+        >>> plant = Plant(problem, initial_state=[0, 0])
+        >>> plant.step([1]).tolist(), plant.step([0]).tolist()
+        ([0.5, 1.0], [1.5, 1.0])
     """
 
     def __init__(
@@ -52,14 +73,14 @@ class Plant:
             raise ValueError(f"seed: expected a whole number of at least 0, found {seed!r}")
         if initial_state is None:
             initial_state = problem.simulation.initial_state
-        self.problem, self._dials = problem, dials(centred(problem))
+        self.problem, self._secants = problem, with_secant_blocks(centred(problem))
         self._features, self._sent_rows = features_of(problem), reads_command(problem.limits)
         self._on_the_way = [resting_input(problem)] * self._features.delay
         self._state = named_vector(initial_state, problem.states, "initial state")
         # Separate streams, so that changing the variation leaves the disturbances as they were.
         self._rng = np.random.default_rng([seed, 0])
         rng = np.random.default_rng([seed, 1])
-        self._variation = make_variation(self._dials, variation, parameters or {}, rng)
+        self._variation = make_variation(self._secants, variation, parameters or {}, rng)
         self._disturbance = disturbance
         self._error_rng = np.random.default_rng([seed, 2])
         self._error = self._draw_error()
@@ -73,15 +94,25 @@ class Plant:
 
     @property
     def state(self) -> Array:
+        """The state that a controller gets: the true one, plus any estimation error."""
         return self._state.copy() if self._error is None else self._state + self._error
 
     @property
     def true_state(self) -> Array:
+        """The state on which the limits are judged."""
         return self._state.copy()
 
     def step(self, u: ArrayLike, realisation: Realisation | None = None) -> Array:
-        """Apply `u` for one sample and return the new state. `realisation` overrides Δ and w."""
-        model, limits = self._dials.model, self._dials.limits
+        """Move on by one sample.
+
+        Args:
+            u: The input, which is applied as it is given, with no saturation.
+            realisation: The Δ and w of this step, in place of those that the plant would draw.
+
+        Returns:
+            The new `state`.
+        """
+        model, limits = self._secants.model, self._secants.limits
         sent, point = named_vector(u, self.problem.inputs, "input"), self._features
         acting, *self._on_the_way = [*self._on_the_way, sent]
         x, u = self._state - point.state, acting - point.input
@@ -94,7 +125,7 @@ class Plant:
                 rows = limits.C @ self._state + limits.Du @ acting + limits.Dp @ p + limits.Dw @ w
                 self._state = point.state + model.A @ x + model.B @ u + model.Bp @ p + model.Bw @ w
             else:
-                values = parameter_values(self._dials, realisation.Delta)
+                values = parameter_values(self._secants, realisation.Delta)
                 p = p[: truth.stated.Bp.shape[1]]
                 direct = limits.Dp[:, : len(p)] @ p + limits.Dw @ w
                 rows = truth.limits_at(values) @ np.r_[self._state, acting] + direct
@@ -113,7 +144,7 @@ class Plant:
         return bound * (np.sign(share) if self._disturbance == "vertex" else share)
 
     def _draw_w(self) -> Array:
-        model = self._dials.model
+        model = self._secants.model
         if self._disturbance == "random":
             return random_disturbance(model, self._rng)
         if self._disturbance == "vertex":
@@ -122,12 +153,10 @@ class Plant:
 
 
 def named_vector(value: ArrayLike, names: tuple[str, ...], what: str) -> Array:
-    """One finite number for each name, or ValueError."""
-    expected = f"{what}: expected {len(names)} finite numbers ({', '.join(names)})"
+    """Return `as_vector`'s result, with any error worded as the command line's others are."""
     try:
-        vector = np.array(value, dtype=float, ndmin=1)
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{expected}, found {quote(value)}") from None
-    if vector.shape != (len(names),) or not np.isfinite(vector).all():
-        raise ValueError(f"{expected}, found {quote(vector.tolist())}")
-    return vector
+        return as_vector(value, names, what)
+    except ValueError:
+        expected = f"{len(names)} finite numbers ({', '.join(names)})"
+        found = value.tolist() if isinstance(value, np.ndarray) else value
+        raise ValueError(f"{what}: expected {expected}, found {quote(found)}") from None

@@ -11,7 +11,7 @@ from rmpc_ros.prediction.equilibria import tracking_weight
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.prediction.step import SOLVED, Step
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.enclosing.core import core_of
 
 _NEAR = 0.05  # of its typical size, in each weighted direction
 _NEARER = 0.01  # of the distance, or of a typical size if that is less

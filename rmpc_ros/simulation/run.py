@@ -26,42 +26,82 @@ TOLERANCE = ON_THE_LIMIT  # of a limit's size; a smaller excess is rounding
 
 @dataclass(frozen=True, eq=False)
 class Tick:
-    """What the controller is asked in one step."""
+    """What the controller is asked in one step of `run_loop`.
 
-    reference: Array  # (n,), or one row for each step of the horizon
-    deadline: float | None = None  # 0 is a missed solve
+    Attributes:
+        reference: The state to track, or one for each step of the horizon.
+        deadline: The seconds that the step may take. None is no limit, and 0 is a missed solve.
+
+    Example:
+        >>> from rmpc_ros import Controller, load_problem
+        >>> from rmpc_ros.examples import example_path
+        >>> from rmpc_ros.simulation import Plant, Tick, run_loop
+        >>> problem = load_problem(example_path("double_integrator"))
+        >>> ticks = [Tick(problem.reference), Tick(problem.reference, deadline=0)]
+        >>> run = run_loop(Controller(problem, grouping="tube"), Plant(problem), ticks)
+        >>> print(run.steps[1].source)
+        previous_plan
+    """
+
+    reference: Array
+    deadline: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """T steps of a closed loop."""
+    """The record of T steps of a closed loop, which `run_loop` returns.
+
+    Attributes:
+        problem: The problem of the plant.
+        states: The true states, with T + 1 rows.
+        limit_values: The value of each row of `problem.limits`, with T + 1 rows. In the last, a
+            limit that needs more than the state is NaN.
+        ticks: What the controller was asked at each step.
+        steps: What it answered.
+        realisations: What Δ and w did.
+        diverged: The run ended early, with the state out of all proportion.
+
+    Example:
+        >>> from rmpc_ros import Controller, load_problem
+        >>> from rmpc_ros.examples import example_path
+        >>> from rmpc_ros.simulation import Plant, run_loop
+        >>> problem = load_problem(example_path("double_integrator"))
+        >>> run = run_loop(Controller(problem, grouping="tube"), Plant(problem), 20)
+        >>> run.states.shape, run.inputs.shape, bool(run.certified.all()), run.failed
+        ((21, 2), (20, 1), True, False)
+    """
 
     problem: Problem
-    states: Array  # (T + 1, n)
-    limit_values: Array  # (T + 1, rows); in the last, NaN where a row needs more than the state
+    states: Array
+    limit_values: Array
     ticks: tuple[Tick, ...]
     steps: tuple[Step, ...]
     realisations: tuple[Realisation, ...]
-    diverged: bool = False  # the run ended early, with the state out of all proportion
+    diverged: bool = False
 
     @property
     def times(self) -> Array:
+        """The time of each step, in seconds from the first."""
         return self.problem.sample_time * np.arange(len(self.steps), dtype=float)
 
     @property
     def inputs(self) -> Array:
+        """The input of each step, one in each row."""
         return np.array([step.u for step in self.steps])
 
     @property
     def references(self) -> Array:
+        """The reference of each step, or its first row if it varies along the horizon."""
         return np.array([np.atleast_2d(tick.reference)[0] for tick in self.ticks])
 
     @property
     def certified(self) -> Mask:
+        """Whether each step was certified."""
         return np.array([step.certified for step in self.steps], dtype=bool)
 
     @property
     def solve_times(self) -> Array:
+        """The seconds that each step took."""
         return np.array([step.solve_time for step in self.steps])
 
     @property
@@ -121,7 +161,7 @@ class Run:
         return self._judge.breaches(self._judge.with_rates(self.limit_values, self.inputs))
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
-        """One row a step. A prefix keeps each of the user's names from reading as a formula."""
+        """Write one row a step to `path`. A prefix keeps each name from reading as a formula."""
         problem = self.problem
         boxed = problem.states + problem.inputs
         linear = [i for i, name in enumerate(problem.limits.names) if name not in boxed]

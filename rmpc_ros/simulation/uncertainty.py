@@ -13,11 +13,27 @@ from rmpc_ros.problem import Block, Model
 
 @dataclass(frozen=True, eq=False)
 class Realisation:
-    """What the uncertainty and the disturbance do in one step."""
+    """What the uncertainty and the disturbance do in one step.
 
-    Delta: Array  # (entries of p, entries of q), block-diagonal
+    Attributes:
+        Delta: The block-diagonal matrix Δ, with p = Δ q.
+        w: The disturbance.
+        error: The error in the estimate of the state that the step leads to, if there is one.
+
+    Example:
+        >>> import numpy as np
+        >>> from rmpc_ros import load_problem
+        >>> from rmpc_ros.examples import example_path
+        >>> from rmpc_ros.simulation import Plant, Realisation
+        >>> problem = load_problem(example_path("double_integrator"))
+        >>> push = Realisation(Delta=np.zeros((0, 0)), w=np.array([0.1, -0.1]))
+        >>> Plant(problem, initial_state=[0, 0]).step([0], push).tolist()
+        [0.1, -0.1]
+    """
+
+    Delta: Array
     w: Array
-    error: Array | None = None  # of the estimate of the state that the step leads to
+    error: Array | None = None
 
 
 def assemble(model: Model, value: Callable[[Block, slice, slice], Array | float]) -> Array:

@@ -9,8 +9,8 @@ from rmpc_ros.prediction.equilibria import equilibria
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.problem.analysis import unstabilisable_modes
-from rmpc_ros.problem.core import core_of
-from rmpc_ros.terminal.ellipsoid import Ellipsoid, complete
+from rmpc_ros.problem.enclosing.core import core_of
+from rmpc_ros.terminal.ellipsoid import Ellipsoid, checked_ellipsoid
 from rmpc_ros.terminal.family import resting_part
 from rmpc_ros.terminal.steady import SteadyLimits, centres, excitation
 from rmpc_ros.terminal.synthesis import Design, Synthesis
@@ -22,7 +22,27 @@ _ROUNDS = 4
 
 
 def compute_terminal_set(problem: Problem) -> Ellipsoid:
-    """Return a checked law and family of invariant ellipsoids, or say why there is none."""
+    """Search for a terminal law and its family of ellipsoids. `TerminalSet` has the equations.
+
+    Args:
+        problem: Only its plant and its limits count, and which states its cost weighs.
+
+    Returns:
+        The law and the ellipsoids, which have passed their check.
+
+    Raises:
+        ProblemError: None was found. The message gives the likely cause.
+
+    Example:
+        >>> import numpy as np
+        >>> from rmpc_ros import load_problem
+        >>> from rmpc_ros.examples import example_path
+        >>> from rmpc_ros.offline import compute_terminal_set
+        >>> problem = load_problem(example_path("unstable"))
+        >>> closed_loop = problem.model.A + problem.model.B @ compute_terminal_set(problem).K
+        >>> bool(np.abs(np.linalg.eigvals(closed_loop)).max() < 1)
+        True
+    """
     problem, kept = resting_part(core_of(problem))
     stage = Stage(problem)
     limits = SteadyLimits(problem, stage, near_only=True)
@@ -50,7 +70,9 @@ def compute_terminal_set(problem: Problem) -> Ellipsoid:
             for decay, design in designs:
                 floor = synthesis.picks / design.ranges[:, None] @ np.linalg.inv(move)
                 L = np.linalg.inv(design.shape / stage.scales.x[:, None]) / stage.scales.x
-                found = complete(problem, Ex, Eu, design.K, L, floor, 1 - decay, design.multipliers)
+                found = checked_ellipsoid(
+                    problem, Ex, Eu, design.K, L, floor, 1 - decay, design.multipliers
+                )
                 if found is not None:
                     slack = found.slack(Ex @ centre, centre)
                     if slack.min(initial=1) > 0.01 * (rows @ move[:, 0]).min(initial=1):

@@ -10,8 +10,8 @@ import numpy as np
 from rmpc_ros.arrays import Array, Indices, Mask
 from rmpc_ros.prediction.channels import Groups
 from rmpc_ros.prediction.scaling import pinned, scales_of
+from rmpc_ros.problem.definition import Problem
 from rmpc_ros.problem.drift import guarded_states, restricted
-from rmpc_ros.problem.model import Problem
 
 # A plan leaves this share of room around its terminal set, so rounding cannot spoil the hand-over.
 HANDOVER_MARGIN = 1e-3
@@ -86,19 +86,19 @@ class Terminal(ABC):
         """Return this law's set as the check finds it for a core problem, or None if it fails."""
 
     def equilibrium(self, theta: Array) -> Array:
-        """Return the state at which the law comes to rest, with NaN for each that drifts."""
+        """Return the state at which the law about `theta` rests, with NaN for each that drifts."""
         return np.where(self.drifting, np.nan, self.Ex @ theta)
 
     def point(self, x: Array, theta: Array) -> Array:
-        """Return z = (1, θ, x − Ex θ)."""
+        """Return z = (1, θ, x − Ex θ), for the state x and the centre `theta`."""
         return np.concatenate(((1.0,), theta, x - self.Ex @ theta))
 
     def law(self, x: Array, theta: Array) -> Array:
-        """Return the terminal law's input."""
+        """Return the input of the terminal law about `theta`, at the state x."""
         return self.Eu @ theta + self.K @ (x - self.Ex @ theta)
 
     def slack(self, x: Array, theta: Array) -> Array:
-        """Return each row's scaled slack. With none negative, x is in the set about θ."""
+        """Return each row's scaled slack. With none negative, x is in the set about `theta`."""
         return self.conditions.slack(self.point(x, theta))
 
     def nearest(self, x: Array) -> Array:

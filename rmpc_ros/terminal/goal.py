@@ -14,7 +14,7 @@ from rmpc_ros.prediction.equilibria import Nearest, equilibria, left_to_drift, t
 from rmpc_ros.prediction.plan import Goal
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.analysis import spectral_radius
-from rmpc_ros.problem.model import Problem
+from rmpc_ros.problem.definition import Problem
 from rmpc_ros.terminal.family import HANDOVER_MARGIN, Terminal
 
 _SPARE_SIZE = 2e-3  # a target leaves room for a terminal set this much larger than the least

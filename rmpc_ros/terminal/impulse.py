@@ -9,6 +9,7 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Channels, gains
 from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.analysis import spectral_radius
 from rmpc_ros.terminal.steady import SteadyLimits
 
 _MOST_ENTRIES = 1 << 23  # steps × signals × states; a law that needs more is too slow to use
@@ -69,8 +70,7 @@ def impulse_of(
 
 def loop_gain(impulse: Impulse) -> float:
     """Return the spectral radius of the gains from p round to q. A tail needs it below 1."""
-    loop = impulse.q_gains[:, : len(impulse.q_gains)]
-    return float(np.abs(np.linalg.eigvals(loop)).max(initial=0))
+    return spectral_radius(impulse.q_gains[:, : len(impulse.q_gains)])
 
 
 def onto_equilibria(to_error: Array, Ex: Array) -> Array:

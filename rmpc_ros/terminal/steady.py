@@ -9,8 +9,8 @@ import numpy as np
 from rmpc_ros import qp
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.prediction.stage import Stage
-from rmpc_ros.problem.core import soft_names
-from rmpc_ros.problem.model import Problem
+from rmpc_ros.problem.definition import Problem
+from rmpc_ros.problem.enclosing.core import soft_names
 from rmpc_ros.problem.sizing import distant_sides
 
 _LEVELS = (1 - 1e-6) * 0.9 ** np.arange(130)  # of slack to ask for, until the limits allow one

@@ -16,11 +16,11 @@ import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.prediction.channels import Channels, Groups
-from rmpc_ros.prediction.equilibria import equilibria
+from rmpc_ros.prediction.equilibria import equilibria, imbalance
 from rmpc_ros.prediction.sides import MEASURED
 from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.definition import Problem
 from rmpc_ros.problem.drift import spread_over
-from rmpc_ros.problem.model import Problem
 from rmpc_ros.terminal.family import Conditions, Terminal, without_drift
 from rmpc_ros.terminal.impulse import Impulse, impulse_of, loop_gain, onto_equilibria
 from rmpc_ros.terminal.knots import knots_of
@@ -90,8 +90,7 @@ def tail_of(problem: Problem, K: Array) -> Tail | None:
     Ex, Eu = equilibria(stage, problem.virtual_inputs)
     responses = (impulse_of(stage, channels, limits, K, decay) for decay in _DECAYS)
     impulse = next(filter(None, responses), None)
-    drift = (stage.A @ Ex + stage.B @ Eu - Ex) / stage.scales.x[:, None]
-    if impulse is None or not np.abs(drift).max(initial=0) < _DRIFT:
+    if impulse is None or not imbalance(stage, Ex, Eu) < _DRIFT:
         return None
     amplification = _amplification(impulse)
     if amplification is None:

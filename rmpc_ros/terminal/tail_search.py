@@ -16,7 +16,8 @@ from rmpc_ros.prediction.channels import Channels, Groups
 from rmpc_ros.prediction.equilibria import equilibria
 from rmpc_ros.prediction.riccati import stationary
 from rmpc_ros.prediction.stage import Stage
-from rmpc_ros.problem.model import Problem
+from rmpc_ros.problem.analysis import spectral_radius
+from rmpc_ros.problem.definition import Problem
 from rmpc_ros.terminal.family import resting_part
 from rmpc_ros.terminal.impulse import Impulse, impulse_of, loop_gain, onto_equilibria
 from rmpc_ros.terminal.steady import SteadyLimits, centres
@@ -63,7 +64,7 @@ def find_tail(problem: Problem) -> Tail | None:
 
 
 def _is_stable(stage: Stage, K: Array) -> bool:
-    return bool(np.abs(np.linalg.eigvals(stage.A + stage.B @ K)).max() < 1)
+    return spectral_radius(stage.A + stage.B @ K) < 1
 
 
 class _Search:

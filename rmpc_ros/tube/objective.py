@@ -10,9 +10,10 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.prediction.cost import cost_signals, root
+from rmpc_ros.prediction.cost import cost_signals
 from rmpc_ros.prediction.plan import Goal
-from rmpc_ros.problem.model import Cost
+from rmpc_ros.problem.analysis import root
+from rmpc_ros.problem.definition import Cost
 from rmpc_ros.terminal.outlook import Outlook, outlook_of
 from rmpc_ros.tube.signals import Series, Signals, joined
 

@@ -12,7 +12,7 @@ from rmpc_ros.prediction.clock import is_past
 from rmpc_ros.prediction.plan import Answer, Goal, Request, not_cheapest, not_optimised
 from rmpc_ros.prediction.size import affordable_seconds
 from rmpc_ros.prediction.step import Failure, Source
-from rmpc_ros.problem.model import Cost, Problem
+from rmpc_ros.problem.definition import Cost, Problem
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.tube.descent import descent
 from rmpc_ros.tube.gains import first_tube
@@ -52,7 +52,7 @@ class TubePlanner:
         self.reset()
 
     def reset(self) -> None:
-        self._held.forget()
+        self._held.reset()
         self._last_gains: Array | None = None  # of the last step's plan, if it had one
         self._search_from: Array | None = None  # the gains at which the last step's search gave up
         self._share, self._pause, self._wait = _FIRST_SHARE, 0, 0

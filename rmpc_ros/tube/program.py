@@ -74,9 +74,9 @@ class Program:
         self._spare = MEASURED * tube.per_rounding() * (signals.step > 0)
         self._allowed = np.where(self.controlled, -self._spare, ON_THE_LIMIT)
         self._threshold = np.where(self.controlled, -_NEAR, np.inf)
-        self.forget()
+        self.reset()
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Drop the cuts of earlier solves."""
         self._kept = no_cuts(self.objective.basis.shape[1])
 

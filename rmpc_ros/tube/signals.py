@@ -17,7 +17,7 @@ from rmpc_ros.prediction.cost import StageSignal
 from rmpc_ros.prediction.riccati import even_weight
 from rmpc_ros.prediction.sides import sides_of
 from rmpc_ros.prediction.stage import Stage
-from rmpc_ros.problem.model import Limits, Problem
+from rmpc_ros.problem.definition import Limits, Problem
 from rmpc_ros.terminal.family import HANDOVER_MARGIN, Terminal
 
 

@@ -11,11 +11,11 @@ import pytest
 from rmpc_ros import Controller, build_table, load_problem, load_table
 from rmpc_ros.control.ladder import Ladder
 from rmpc_ros.control.planner import Planner
-from rmpc_ros.offline.table import TableError
+from rmpc_ros.offline.table_content import TableError
 from rmpc_ros.problem import problem_from_dict, with_weights
 from rmpc_ros.simulation import Plant, run_loop
-from rmpc_ros.simulation.episodes import Episode, run_episode
-from rmpc_ros.simulation.recording import Recording, load_recording
+from rmpc_ros.simulation.attacks.counterexample import Recording, load_recording
+from rmpc_ros.simulation.attacks.episodes import Episode, run_episode
 from rmpc_ros.simulation.settings import ControllerSettings
 
 LIFT = load_problem(Path(__file__).parents[2] / "config" / "lift.yaml")
@@ -216,9 +216,9 @@ def test_after_a_gap_a_step_is_certified_only_if_the_past_inputs_are_known():
             found.append(ladder.decide(answer).certified)
         return found
 
-    ladder.forget()
+    ladder.gap(held=False)
     assert certified(2) == [True, True]
-    ladder.forget()
+    ladder.gap(held=False)
     assert certified(3) == [False, False, True]
     ladder.reset()
     assert certified(1) == [True]

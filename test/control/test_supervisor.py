@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from rmpc_ros.control.ladder import Ladder
-from rmpc_ros.control.supervisor import SolverError, Supervisor
-from rmpc_ros.control.worker import Setup
+from rmpc_ros.control.watchdog.supervisor import DeliveryStatus, SolverError, Supervisor
+from rmpc_ros.control.watchdog.worker import Setup
 from rmpc_ros.examples import example_path
 from rmpc_ros.problem import load_problem, with_weights
 
@@ -52,9 +52,13 @@ def submit(supervisor, x=START, seconds=30.0, method="ce_rmpc"):
 def solve(supervisor, x=START):
     ladder = submit(supervisor, x)
     wait(supervisor, lambda done: done)
-    outcome = supervisor.collect()
-    assert (outcome.missed, outcome.fault) == (False, "")
-    return ladder.decide(outcome.answer)
+    delivery = supervisor.collect()
+    assert (delivery.status, delivery.missed, delivery.fault) == (
+        DeliveryStatus.FINISHED,
+        False,
+        "",
+    )
+    return ladder.decide(delivery.answer)
 
 
 def stop(supervisor):
@@ -76,8 +80,9 @@ def test_a_late_answer_is_never_given_to_a_later_request(supervisor):
     submit(supervisor, [1.2, 1.2, 0, 0], seconds=0)
     process.resume()
     wait(supervisor, lambda done: done)
-    outcome = supervisor.collect()
-    assert (outcome.answer, outcome.missed) == (None, True)
+    delivery = supervisor.collect()
+    assert (delivery.answer, delivery.missed) == (None, True)
+    assert (delivery.status, delivery.failure) == (DeliveryStatus.OUT_OF_TIME, "out of time")
     assert solve(supervisor, [1.2, 1.2, 0, 0]).u[0] < 0
 
 
@@ -85,9 +90,10 @@ def test_an_error_in_a_solve_is_reported_and_the_process_goes_on(supervisor):
     pid = supervisor.pid
     supervisor.submit("not a request", "ce_rmpc", time.monotonic() + 30)
     wait(supervisor, lambda done: done)
-    outcome = supervisor.collect()
-    assert outcome.answer is None
-    assert outcome.fault.startswith("the solver failed: ")
+    delivery = supervisor.collect()
+    assert delivery.answer is None
+    assert (delivery.status, delivery.failure) == (DeliveryStatus.RAISED, "numerical failure")
+    assert delivery.fault.startswith("the solver failed: ")
     assert solve(supervisor).certified
     assert supervisor.pid == pid
 
@@ -115,7 +121,9 @@ def test_a_replacement_that_dies_while_starting_is_replaced_in_turn(supervisor):
         wait(supervisor, lambda _, pid=pid: supervisor.pid not in (pid, None))
         submit(supervisor)
         assert supervisor.poll()
-        assert "being replaced" in supervisor.collect().fault
+        delivery = supervisor.collect()
+        assert delivery.status is DeliveryStatus.UNAVAILABLE and delivery.missed
+        assert "being replaced" in delivery.fault
     wait(supervisor, lambda _: supervisor.ready)
     assert solve(supervisor).certified
 
@@ -133,7 +141,7 @@ def test_a_first_process_that_fails_raises_the_cause_and_is_gone(setup, startup_
 
 def test_the_supervising_process_imports_neither_a_solver_nor_ros():
     program = (
-        "import sys, rmpc_ros.control.ladder, rmpc_ros.control.supervisor, rmpc_ros.offline;"
+        "import sys, rmpc_ros.control.ladder, rmpc_ros.control.watchdog.supervisor;"
         "print([name for name in ('numba', 'cvxpy', 'rclpy') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"

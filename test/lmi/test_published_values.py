@@ -9,12 +9,11 @@ from benchmarks.printed import Printed
 from oracles import example, random_problem
 from rmpc_ros import Controller, sdp
 from rmpc_ros.lmi.conditions import Start
-from rmpc_ros.lmi.cost import CostSignal
+from rmpc_ros.lmi.cost import CostSignal, goal_for
 from rmpc_ros.lmi.formulation import Formulation
 from rmpc_ros.lmi.optimiser import Optimiser
-from rmpc_ros.lmi.search import search
+from rmpc_ros.lmi.search import search_for_gain
 from rmpc_ros.lmi.stacked import Stacked
-from rmpc_ros.offline.goal import goal_for
 
 
 def optimiser_for(problem, grouping):
@@ -29,7 +28,7 @@ def at_zero_gain(problem, x, grouping):
     objective = CostSignal(stacked, problem.cost, None).objective(
         guess.start, setpoints, guess.d, guess.gain
     )
-    return optimiser, optimiser.at_fixed_gain(replace(guess, objective=objective))
+    return optimiser, optimiser.solve_at_fixed_gain(replace(guess, objective=objective)).best
 
 
 @pytest.mark.parametrize(
@@ -69,7 +68,7 @@ def test_example_2_at_zero_gain():
 def test_example_1_beta_at_zero_gain(grouping, beta):
     optimiser = optimiser_for(example("unstable"), grouping)
     guess = optimiser.formulation.blank(Start(np.array([7.0, 7.0])))
-    assert optimiser.least_beta(guess, guess.gain, target=0).plan.beta == pytest.approx(
+    assert optimiser.minimise_beta(guess, guess.gain, target=0).best.plan.beta == pytest.approx(
         beta, abs=1e-3
     )
 
@@ -89,7 +88,7 @@ def test_example_1_with_the_gain_optimised(grouping, bound, u0):
 def test_the_search_makes_example_1_feasible_from_zero_gain(form):
     optimiser = optimiser_for(example("unstable"), "single")
     guess = optimiser.formulation.blank(Start(np.array([7.0, 7.0])))
-    assert search(optimiser, [guess], rounds=6, form=form).plan.beta <= 1
+    assert search_for_gain(optimiser, [guess], rounds=6, form=form).best.plan.beta <= 1
 
 
 @pytest.mark.parametrize("grouping", ["single", "rows", "adaptive"])
@@ -109,7 +108,7 @@ def test_theorems_2_and_5_match_the_printed_ones(grouping):
     fixed = oracle.solve(grouping)
     printed = oracle.solve(grouping, around=fixed)
     optimiser, ours = at_zero_gain(problem, x, grouping)
-    improved = optimiser.improve(ours.plan)
+    improved = optimiser.optimise_gain(ours.plan).best
     assert printed.cost_bound < fixed.cost_bound
     assert improved.plan.cost_bound < ours.plan.cost_bound
     assert improved.plan.cost_bound == pytest.approx(printed.cost_bound, rel=5e-3)

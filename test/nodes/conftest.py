@@ -23,7 +23,7 @@ def shared_bench():
 @pytest.fixture
 def active(shared_bench):
     """That controller, freshly activated with its live parameters as they began."""
-    from rmpc_ros.nodes.schema import CONTROLLER
+    from rmpc_ros.signals.schema import CONTROLLER
 
     defaults = {spec.name: spec.default for spec in CONTROLLER if spec.live}
     shared_bench.restart(**defaults | {"state_timeout": 3600})

@@ -16,10 +16,10 @@ from rclpy.signals import SignalHandlerOptions
 
 from rmpc_ros.examples import example_path
 from rmpc_ros.msg import Command, Prediction, State, Status  # noqa: F401
-from rmpc_ros.nodes.fields import from_stamp
-from rmpc_ros.nodes.rig import Rig
-from rmpc_ros.nodes.topics import to_stamp
+from rmpc_ros.nodes.demo.rig import Rig
+from rmpc_ros.nodes.endpoints import to_stamp
 from rmpc_ros.problem import load_problem
+from rmpc_ros.signals.fields import from_stamp
 from rmpc_ros.simulation import Plant
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR

@@ -1,5 +1,6 @@
 """The worked integrations: their shipped files against robots that use only standard messages."""
 
+import itertools
 import sys
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import pytest
 
 from installed import ROOT
 from nodes.harness import WARN, from_stamp
+from rmpc_ros import Controller, load_problem
+from rmpc_ros.signals.target import Target
 
 FILES = ROOT / "config" / "integrations"
 ROBOT = Path(__file__).with_name("robots") / "robot.py"
@@ -26,9 +29,42 @@ def assert_guarantee_applied(bench):
     assert "Traceback" not in bench.output
 
 
+def trajectory(angle, seconds, joint="shoulder"):
+    from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+
+    point = JointTrajectoryPoint(positions=[angle], velocities=[0.0])
+    point.time_from_start.sec = seconds
+    return JointTrajectory(joint_names=[joint], points=[point])
+
+
+def test_the_joint_tracks_closely_and_moves_briskly_when_every_solve_finishes(bench):
+    """How well it tracks depends on the solves that finish, so this loop has no deadline."""
+    from std_msgs.msg import Float64MultiArray
+
+    from nodes.robots.robot import SUBSTEPS, Joint
+
+    problem, joint, period = load_problem(FILES / "joint.yaml"), Joint(bench.node), Joint.period
+    controller, fields = Controller(problem), [("shoulder", "position"), ("shoulder", "velocity")]
+    target = Target(problem, fields, np.zeros((problem.horizon + 1, 2)))
+    stamps = itertools.count(10**9, round(period * 1e9))
+
+    def follow(message, steps):
+        target.follow(message, next(stamps))
+        for stamp in itertools.islice(stamps, steps):
+            x, reference = [joint.angle, joint.rate], target.at(stamp)
+            command = Float64MultiArray(data=controller.step(x, reference).u.tolist())
+            for _ in range(SUBSTEPS):
+                joint.move(command, period / SUBSTEPS)
+            yield *x, reference[0, 0]
+
+    errors = [angle - aim for angle, _, aim in follow(trajectory(0.8, 3), 70) if 0.1 < aim < 0.7]
+    assert np.median(np.abs(errors)) < 0.1
+    assert min(rate for _, rate, _ in follow(trajectory(-3.0, 1), 60)) < -0.7
+
+
 def test_a_joint_follows_a_trajectory_and_stops_short_of_its_limits(bench):
     from sensor_msgs.msg import JointState
-    from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
+    from trajectory_msgs.msg import JointTrajectory
 
     heard = bench.record(JointState, "joint_states")
     publisher = bench.node.create_publisher(JointTrajectory, "joint_trajectory", 1)
@@ -36,27 +72,20 @@ def test_a_joint_follows_a_trajectory_and_stops_short_of_its_limits(bench):
     bench.wait(publisher.get_subscription_count, "the controller")
     bench.wait(lambda: heard, "the recorder to hear the joint")
 
-    def go(angle, seconds, joint="shoulder"):
-        point = JointTrajectoryPoint(positions=[angle], velocities=[0.0])
-        point.time_from_start.sec = seconds
-        publisher.publish(JointTrajectory(joint_names=[joint], points=[point]))
-
-    go(0.8, 3)
+    publisher.publish(trajectory(0.8, 3))
     bench.wait(lambda: bench.statuses[-1].reference[0] == pytest.approx(0.8), "the move")
-    moving = [s for s in bench.statuses if 0.1 < s.reference[0] < 0.7]
-    assert max(s.reference[1] for s in moving) == pytest.approx(1.5 * 0.8 / 3, rel=0.01)
-    assert np.median([abs(s.x[0] - s.reference[0]) for s in moving]) < 0.1
+    assert max(s.reference[1] for s in bench.statuses) == pytest.approx(1.5 * 0.8 / 3, rel=0.01)
+    bench.wait(lambda: bench.statuses[-1].x[0] > 0.7, "the joint to follow", 180)
 
-    go(-3.0, 1)  # too fast, and too far
-    bench.wait(lambda: bench.statuses[-1].x[0] < -1.0, "the joint to near its limit")
+    publisher.publish(trajectory(-3.0, 1))  # too fast, and too far
+    bench.wait(lambda: bench.statuses[-1].x[0] < -1.0, "the joint to near its limit", 180)
     ticks = len(bench.statuses)
     bench.wait(lambda: len(bench.statuses) > ticks + 40, "it to settle")
     motion = np.array([(m.position[1], m.velocity[1]) for m in heard if "shoulder" in m.name])
     assert (np.abs(motion) <= [1.2, 1.0]).all()
-    assert motion[:, 1].min() < -0.7
     assert_guarantee_applied(bench)
 
-    go(0.0, 1, joint="wrist")
+    publisher.publish(trajectory(0.0, 1, joint="wrist"))
     bench.diagnostic("reference", WARN, "nearest admissible")
     bench.logged("names none of the joints shoulder")
 

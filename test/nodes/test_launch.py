@@ -34,7 +34,7 @@ def test_the_parameter_file_runs_both_nodes(bench):
     assert bench.get("deadline") == 0.08
 
 
-def test_the_launch_file_activates_the_controller_with_its_arguments(bench):
+def test_the_launch_file_activates_the_controller_with_its_arguments(bench, children_hear_ctrl_c):
     pytest.importorskip("launch_ros", reason="launch_ros is not installed; it is not on PyPI")
     command = [sys.executable, "-c", LAUNCH, str(ROOT / "launch" / "mass_spring.launch.py")]
     command += [f"namespace:={bench.namespace}", "problem:=mass_spring_published"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nodes.harness import WARN
-from rmpc_ros.nodes.schema import CONTROLLER
+from rmpc_ros.signals.schema import CONTROLLER
 
 
 def test_the_declared_parameters_are_the_schema_and_each_has_a_descriptor(active):

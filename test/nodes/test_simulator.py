@@ -17,19 +17,33 @@ def test_it_waits_then_applies_each_answer_to_its_own_sample_and_holds_the_last(
     bench.wait(lambda: len(bench.states) >= 3, "some states")
     assert [list(state.x) for state in bench.states[:3]] == [start] * 3
 
+    sent = {}  # the answer to each stamp
+
     def answer(u):
         seen = len(bench.states)
         bench.wait(lambda: len(bench.states) > seen, "a state")
-        commands.publish(Command(state_stamp=bench.states[-1].header.stamp, u=u))
+        stamp = bench.states[-1].header.stamp
+        commands.publish(Command(state_stamp=stamp, u=u))
+        sent[from_stamp(stamp)] = u
 
-    for u in ([0.1], [0.2], [-0.3], [math.nan], [1.0, 1.0]):
-        answer(u)
-    bench.wait(lambda: len(bench.applied) >= 5, "five steps")
+    def in_time():
+        return [command.state_stamp == command.header.stamp for command in bench.applied]
+
+    while sum(in_time()) < 3:  # on a busy machine, an answer may come too late for its sample
+        answer([0.01 * len(sent)])
+    last_good = max(sent)
+    bench.wait(lambda: from_stamp(bench.applied[-1].state_stamp) == last_good, "the last answer")
+    steps = len(bench.applied)
+    answer([math.nan])
+    answer([1.0, 1.0])
     bench.logged("expected 1 finite numbers")
-    applied = bench.applied[:5]
-    assert [command.u[0] for command in applied] == [0.1, 0.2, -0.3, -0.3, -0.3]
-    assert [c.state_stamp == c.header.stamp for c in applied] == [True] * 3 + [False] * 2
+    bench.wait(lambda: from_stamp(bench.applied[-1].header.stamp) > max(sent), "a further step")
+    applied = bench.applied[:]
+    assert all(list(command.u) == sent[from_stamp(command.state_stamp)] for command in applied)
+    assert {from_stamp(command.state_stamp) for command in applied[steps:]} == {last_good}
 
+    last = from_stamp(applied[-1].header.stamp)
+    bench.wait(lambda: from_stamp(bench.states[-1].header.stamp) >= last, "its state")
     plant = Plant(load_problem(path), parameters={"k": 10}, initial_state=start)
     states = {from_stamp(state.header.stamp): list(state.x) for state in bench.states}
     for command in applied:

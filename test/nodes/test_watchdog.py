@@ -4,7 +4,7 @@ import os
 
 import psutil
 
-from nodes.harness import OK, SLOW, WARN, is_gone
+from nodes.harness import OK, WARN, is_gone
 
 FALLBACKS = {"previous_plan", "table", "terminal"}
 
@@ -22,6 +22,18 @@ def answers(self, request, *rest, answers=Planner.answers):
 
 Planner.answers = answers
 """
+HANGS_AFTER_ITS_FIRST_ANSWER = """
+import time
+from rmpc_ros.control.planner import Planner
+
+def answers(self, request, *rest, answers=Planner.answers):
+    for answer in answers(self, request, *rest):
+        yield answer
+        if request.number == 1:
+            time.sleep(600)
+
+Planner.answers = answers
+"""
 
 
 def stop_solver(bench):
@@ -31,17 +43,20 @@ def stop_solver(bench):
     return solver
 
 
-def test_a_slow_solver_gives_the_fixed_gain_answer(active):
-    deadline = active.tick().solve_time
-    for _ in range(300):  # home in on the time between the two answers
-        assert active.set(deadline=min(deadline, SLOW / 2)).successful
-        status = active.tick()
-        assert status.certified
-        if status.source == "fixed_gain" and status.deadline_missed:
-            break
-        deadline *= 0.85 if status.source == "ce_rmpc" else 1.1
-    assert (status.source, status.deadline_missed) == ("fixed_gain", True)
-    active.diagnostic("solver", WARN, "missed a deadline")
+def start_with(bench, monkeypatch, fault):
+    """Bring up a controller whose processes run the code `fault` as they start."""
+    (bench.folder / "sitecustomize.py").write_text(fault)
+    monkeypatch.setenv("PYTHONPATH", str(bench.folder), prepend=os.pathsep)
+    bench.start_controller(solver_timeout=600)
+    bench.bring_up()
+
+
+def test_a_slow_solver_gives_the_fixed_gain_answer(bench, monkeypatch):
+    start_with(bench, monkeypatch, HANGS_AFTER_ITS_FIRST_ANSWER)
+    status = bench.tick()
+    assert (status.source, status.certified, status.deadline_missed) == ("fixed_gain", True, True)
+    assert status.detail == "out of time: the gain was not optimised"
+    bench.diagnostic("solver", WARN, "missed a deadline")
 
 
 def test_a_stopped_solver_delays_no_command_and_its_late_answers_are_dropped(active):
@@ -86,10 +101,7 @@ def test_a_solver_killed_in_mid_tick_is_replaced_and_the_tick_is_answered(active
 
 
 def test_a_panic_in_the_solver_is_contained_and_the_next_rung_answers(bench, monkeypatch):
-    (bench.folder / "sitecustomize.py").write_text(PANICS_ON_THE_SECOND_TICK)
-    monkeypatch.setenv("PYTHONPATH", str(bench.folder), prepend=os.pathsep)
-    bench.start_controller()
-    bench.bring_up()
+    start_with(bench, monkeypatch, PANICS_ON_THE_SECOND_TICK)
     solvers = bench.solvers()
     statuses = [bench.tick() for _ in range(3)]
     assert [status.source for status in statuses] == ["ce_rmpc", "previous_plan", "ce_rmpc"]

@@ -7,12 +7,12 @@ import pytest
 
 from nodes.harness import to_stamp
 from rmpc_ros.examples import example_path
-from rmpc_ros.nodes.fields import message_class
-from rmpc_ros.nodes.schema import CONTROLLER, ParameterError
-from rmpc_ros.nodes.sources import Assembler, parse_sources
-from rmpc_ros.nodes.target import Target
-from rmpc_ros.nodes.wiring import wire
+from rmpc_ros.nodes.endpoints import message_class
 from rmpc_ros.problem import load_problem
+from rmpc_ros.signals.schema import CONTROLLER, ParameterError
+from rmpc_ros.signals.sources import Assembler, parse_sources
+from rmpc_ros.signals.target import Target
+from rmpc_ros.signals.wiring import wire
 
 PROBLEM = load_problem(example_path("double_integrator"))  # one step is a second
 SECOND = 10**9

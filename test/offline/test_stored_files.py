@@ -7,7 +7,7 @@ import pytest
 
 from oracles import assert_certificate_is_true
 from rmpc_ros import Controller, load_problem, load_table
-from rmpc_ros.simulation.recording import load_recording
+from rmpc_ros.simulation.attacks.counterexample import load_recording
 
 DATA = Path(__file__).parents[1] / "data"
 

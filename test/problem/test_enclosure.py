@@ -11,8 +11,8 @@ from scipy.signal import cont2discrete
 from rmpc_ros.examples import example_path
 from rmpc_ros.offline.table import fingerprint
 from rmpc_ros.problem import ProblemError, load_problem, problem_from_dict
-from rmpc_ros.problem.exponential import exponential
-from rmpc_ros.problem.slack import enclosure_slack
+from rmpc_ros.problem.enclosing.exponential import exponential
+from rmpc_ros.problem.enclosing.overstatement import overstatement
 
 seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 seeds = st.integers(0, 2**32)
@@ -128,7 +128,7 @@ def test_the_servo_is_enclosed_tightly_and_exact_at_rest():
     assert_allclose(model.Cq @ rest, 0, atol=1e-14)
     assert_allclose(model.A @ rest, rest, atol=1e-13)
     assert model.Bp.shape[1] <= 5 and len(model.Cq) <= 4
-    assert 0 < enclosure_slack(problem) < 0.25
+    assert 0 < overstatement(problem) < 0.25
 
 
 @pytest.mark.parametrize("L", [1e-3, 1e-6])
@@ -141,7 +141,7 @@ def test_a_stiff_motor_is_enclosed(L):
         )
         deltas = {"1/J": delta(1 / J, 500, 1000), "R": delta(R, 2, 3)}
         assert needed_norm(problem.model, true, deltas) <= 1
-    assert enclosure_slack(problem) < 0.5
+    assert overstatement(problem) < 0.5
 
 
 def test_a_plant_that_stays_affine_needs_no_remainder():
@@ -149,7 +149,7 @@ def test_a_plant_that_stays_affine_needs_no_remainder():
     assert [(block.name, block.rows) for block in problem.model.blocks] == [("1/m", 1)]
     true = sampled([[0, 1], [0, -0.3]], [[0], [1 / 3]], 0.1)
     assert needed_norm(problem.model, true, {"1/m": delta(1 / 3, 0.25, 1)}) == 0
-    assert enclosure_slack(problem) == pytest.approx(0, abs=1e-9)
+    assert overstatement(problem) == pytest.approx(0, abs=1e-9)
 
 
 def test_a_known_plant_is_only_sampled():
@@ -164,7 +164,7 @@ def test_products_in_a_discrete_model_get_a_block_each():
     true = np.array([[1, 0.1, 0], [-0.05, 1 - 0.02 / 3, 0.1 / 3]])
     deltas = {"k/m": delta(0.5, 0.25, 1), "1/m": delta(1 / 3, 0.25, 0.5)}
     assert needed_norm(problem.model, true, deltas) == 0
-    assert enclosure_slack(problem) > 0  # k/m and 1/m cannot both be anywhere
+    assert overstatement(problem) > 0  # k/m and 1/m cannot both be anywhere
 
 
 @pytest.mark.parametrize("time", ["continuous", "discrete"])

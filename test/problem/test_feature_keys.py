@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rmpc_ros.problem import ProblemError, load_problem, problem_from_dict
-from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.enclosing.core import core_of
 
 CONFIG = Path(__file__).parents[2] / "config"
 LIFT = (CONFIG / "lift.yaml").read_text(encoding="utf-8")

@@ -13,8 +13,8 @@ from scipy.optimize import linprog
 from rmpc_ros import load_table
 from rmpc_ros.offline.table import fingerprint
 from rmpc_ros.problem import load_problem, problem_from_dict, with_weights
-from rmpc_ros.problem.core import core_of
-from rmpc_ros.problem.folding import fold, unfolded
+from rmpc_ros.problem.enclosing.core import core_of
+from rmpc_ros.problem.enclosing.folding import fold, unfolded
 from rmpc_ros.simulation.plant import Plant
 
 DATA = Path(__file__).parents[1] / "data" / "format_1"

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from rmpc_ros.problem import Parameter, problem_from_dict
-from rmpc_ros.problem.affine import evaluate
-from rmpc_ros.problem.expression import ExpressionError, parse
-from rmpc_ros.problem.factorisation import rank_factors
+from rmpc_ros.problem.enclosing.factorisation import rank_factors
+from rmpc_ros.problem.formulas import ExpressionError
+from rmpc_ros.problem.reading.affine import evaluate
+from rmpc_ros.problem.reading.parser import parse
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 seeds = st.integers(0, 2**32)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import io, signal, sparse
 
 from rmpc_ros import Controller, ProblemError, load_problem, problem_from_dict
-from rmpc_ros.problem.matrix_files import MatrixFileError, read_matrix
+from rmpc_ros.problem.reading.matrix_files import MatrixFileError, read_matrix
 
 A, B = np.array([[0.0, 1], [-2, -0.5]]), np.array([[0.0], [3]])
 SAMPLED = signal.cont2discrete((A, B, np.eye(2), 0 * B), 0.1)[:2]

@@ -187,7 +187,7 @@ def test_a_bad_start_is_given_up_within_the_step():
 
 
 def test_a_solve_that_failed_is_not_repeated_unchanged(monkeypatch):
-    starts, solve = [], Optimiser.solve
+    starts, solve = [], Optimiser.solve_once
 
     def recording(self, origin, *rest):
         starts[-1].append(origin.gain.tobytes())
@@ -196,7 +196,7 @@ def test_a_solve_that_failed_is_not_repeated_unchanged(monkeypatch):
     model = {"A": "a", "B": 1, "disturbance": {"Bw": 1, "bound": 0.3}}
     problem = scalar(model, box(5), box(0.5), parameters={"a": [1.1, 1.3]}, terminal="none")
     controller = Controller(problem, grouping="adaptive")
-    monkeypatch.setattr(Optimiser, "solve", recording)
+    monkeypatch.setattr(Optimiser, "solve_once", recording)
     for _ in range(8):
         starts.append([])
         controller.gap()

@@ -13,7 +13,7 @@ from rmpc_ros.control.planner import Planner
 from rmpc_ros.lmi import certificate
 from rmpc_ros.offline import compute_terminal_set
 from rmpc_ros.prediction.stage import Stage
-from rmpc_ros.problem.core import core_of
+from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.terminal import ellipsoid as ellipsoid_module
 from rmpc_ros.terminal import tail as tail_module
 from rmpc_ros.terminal.tail_search import find_tail
@@ -31,8 +31,8 @@ def checked_plan(problem, x, grouping="rows"):
 @pytest.mark.parametrize("key", ["cost", "terminal"])
 def test_a_plan_that_lacks_a_condition_is_refused(key):
     formulation, plan = checked_plan(example("mass_spring"), np.zeros(4), "adaptive")
-    values = {name: value for name, value in plan.values.items() if name != key}
-    assert not formulation.check(replace(plan, values=values)).covered
+    values = {name: value for name, value in plan.multipliers.items() if name != key}
+    assert not formulation.check(replace(plan, multipliers=values)).covered
 
 
 def test_a_gain_that_looks_ahead_is_refused():
@@ -51,8 +51,10 @@ def test_multipliers_that_are_not_positive_prove_nothing(seed, monkeypatch):
     monkeypatch.setattr(
         certificate, "is_positive_definite", lambda F, *m: len(F) == size or test(F)
     )
-    assert certificate.holds(instance, plan.point, KV, plan.values["cost"], plan.level)
-    assert not certificate.holds(instance, plan.point, KV, -plan.values["cost"], plan.level)
+    assert certificate.holds(instance, plan.point, KV, plan.multipliers["cost"], plan.gamma_squared)
+    assert not certificate.holds(
+        instance, plan.point, KV, -plan.multipliers["cost"], plan.gamma_squared
+    )
 
 
 def test_a_gain_that_magnifies_rounding_is_refused():

@@ -3,6 +3,7 @@
 import json
 import shlex
 import shutil
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from rmpc_ros.control.planner import Planner
 from rmpc_ros.examples import example_path
 from rmpc_ros.prediction.plan import no_plan
 from rmpc_ros.prediction.step import Failure
-from rmpc_ros.simulation.episodes import Episode, run_episode
+from rmpc_ros.simulation.attacks.episodes import Episode, run_episode
 
 CART = """\
 format: 1
@@ -59,11 +60,11 @@ def test_check_fails_if_the_plant_gets_nowhere(rmpc):
     assert status == 1 and "NO PROGRESS" in out and "not admissible" in out
 
 
-def test_check_gives_up_at_its_time_limit(rmpc):
-    text = (ROOT / "benchmarks/public/sls_chain10.yaml").read_text("utf-8")
-    status, out = rmpc("check plant.yaml --time-limit 0.05", text)
-    assert status == 1 and "UNFINISHED    after 0.05 s it was still" in out
+def test_check_gives_up_at_its_time_limit(rmpc, monkeypatch):
     assert "the check ends within 90 s" in rmpc("check plant.yaml --grouping tube")[1]
+    monkeypatch.setattr(Planner, "answers", lambda *_: time.sleep(600))
+    status, out = rmpc("check plant.yaml --grouping tube --time-limit 0.5")
+    assert status == 1 and "UNFINISHED    after 0.5 s it was still" in out
 
 
 @pytest.mark.parametrize(("terminal", "warns"), [("none", True), ("invariant", False)])

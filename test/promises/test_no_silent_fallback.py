@@ -46,19 +46,21 @@ def test_a_numerical_failure_is_named_and_timed(grouping, raises, monkeypatch):
 
     def failing(result):
         def solve(*_):
-            time.sleep(0.01)
+            clock.append(clock[-1] + 3.0)
             if raises:
                 raise np.linalg.LinAlgError("Singular matrix")
             return result
 
         return solve
 
+    clock = [100.0]  # which only the failing solves move
+    monkeypatch.setattr(time, "monotonic", lambda: clock[-1])
     failed = qp.Solution(qp.Status.NUMERICAL_FAILURE, None, np.zeros(0))
     monkeypatch.setattr(qp, "least_norm", failing(failed))
     monkeypatch.setattr(Formulation, "solve", failing((sdp.Status.FAILED, None)))
     step = controller.step(x)
     assert (step.source, step.certified, step.infeasible) == ("previous_plan", True, False)
-    assert step.detail.startswith("numerical failure") and step.solve_time >= 0.01
+    assert step.detail.startswith("numerical failure") and step.solve_time == clock[-1] - 100 > 0
     monkeypatch.undo()
     assert controller.step(nominal(problem)(x, step.u)).failure is None
 

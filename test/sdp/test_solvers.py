@@ -91,7 +91,7 @@ def test_a_warm_start_saves_iterations_and_can_be_forgotten():
     cold, warm = solver(program), solver(program)
     assert warm.iterations < cold.iterations
     assert warm.shared[0] == pytest.approx(cold.shared[0], rel=2e-4)
-    solver.forget()
+    solver.reset()
     np.testing.assert_array_equal(solver(program).shared, cold.shared)
 
 
@@ -105,7 +105,19 @@ def test_a_panic_in_clarabel_is_contained(monkeypatch):
         raise Panic
 
     monkeypatch.setattr(cvxpy.Problem, "solve", panic)
-    assert sdp.get_solver("clarabel")(largest_eigenvalue_program(0)).status is sdp.Status.FAILED
+    solution = sdp.get_solver("clarabel")(largest_eigenvalue_program(0))
+    assert (solution.status, solution.breakdown) == (sdp.Status.FAILED, sdp.Breakdown.SOLVER_ERROR)
+
+
+def test_a_failure_says_how_the_solver_broke_down(monkeypatch):
+    program = largest_eigenvalue_program(0)
+    assert builtin.BuiltinSolver()(program).breakdown is None
+    monkeypatch.setattr(builtin, "MAX_ITERATIONS", 2)
+    assert builtin.BuiltinSolver()(program).breakdown is sdp.Breakdown.ITERATION_LIMIT
+    monkeypatch.undo()
+    program.lmis[0].constant[0, 0] = np.nan
+    solution = builtin.BuiltinSolver()(program)
+    assert (solution.status, solution.breakdown) == (sdp.Status.FAILED, sdp.Breakdown.NO_PROGRESS)
 
 
 @pytest.mark.parametrize(

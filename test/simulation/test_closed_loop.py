@@ -12,13 +12,13 @@ from rmpc_ros.control import Controller
 from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import load_problem, problem_from_dict
 from rmpc_ros.simulation import Plant
-from rmpc_ros.simulation.episodes import Episode, run_episode
+from rmpc_ros.simulation.attacks.counterexample import Recording, load_recording
+from rmpc_ros.simulation.attacks.episodes import Episode, run_episode
+from rmpc_ros.simulation.attacks.verification import verify
 from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.simulation.plots import plot_run
-from rmpc_ros.simulation.recording import Recording, load_recording
 from rmpc_ros.simulation.run import Tick
 from rmpc_ros.simulation.settings import ControllerSettings
-from rmpc_ros.simulation.verification import verify
 
 CONFIG = Path(__file__).parents[2] / "config"
 AWKWARD = "=1+1, $\\oops{$"

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rmpc_ros.control.step import Source, Step
 from rmpc_ros.problem import load_problem, problem_from_dict
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS, Plant, Realisation
-from rmpc_ros.simulation.adversaries import ADVERSARIES, make_adversary
+from rmpc_ros.simulation.attacks.adversaries import ADVERSARIES, make_adversary
 from rmpc_ros.simulation.uncertainty import is_admissible, vertex_delta, worst_delta, worst_effect
 
 ROOT = Path(__file__).parents[2]

@@ -14,9 +14,9 @@ from rmpc_ros.control.monitor import Monitor
 from rmpc_ros.examples import example_path
 from rmpc_ros.lmi.stage import Stage
 from rmpc_ros.simulation import ControllerSettings, Plant, run_loop, verify
-from rmpc_ros.simulation.adversaries import ADVERSARIES, make_adversary
-from rmpc_ros.simulation.dials import dials
-from rmpc_ros.simulation.recording import Recording, load_recording
+from rmpc_ros.simulation.attacks.adversaries import ADVERSARIES, make_adversary
+from rmpc_ros.simulation.attacks.counterexample import Recording, load_recording
+from rmpc_ros.simulation.secants import with_secant_blocks
 from rmpc_ros.simulation.uncertainty import is_admissible
 
 SERVO, CART_POLE = (load_problem(example_path(name)) for name in ("servo", "cart_pole"))
@@ -192,4 +192,6 @@ def test_every_adversary_plays_on_an_enclosed_plant_with_features(kind):
     problem = load_problem(ROOT / "benchmarks/public/afti16.yaml")
     adversary = make_adversary(problem, kind, np.random.default_rng(0))
     step = Step(np.zeros(len(problem.inputs)), True, Source.TERMINAL)
-    assert is_admissible(dials(problem).model, adversary(0, problem.simulation.initial_state, step))
+    assert is_admissible(
+        with_secant_blocks(problem).model, adversary(0, problem.simulation.initial_state, step)
+    )

@@ -81,11 +81,13 @@ def main():
     while True:
         now += round(robot.period * 1e9)
         stamp, heard = Time(nanoseconds=now).to_msg(), len(commands)
-        clock.publish(Clock(clock=stamp))
-        robot.publish(Header(stamp=stamp))
-        patience = time.monotonic() + (5 if commands else 0.5)
-        while len(commands) == heard and time.monotonic() < patience:
-            rclpy.spin_once(node, timeout_sec=0.1)
+        # The sample is repeated until it is answered. Only the very first answer can be lost, to a
+        # subscription that has yet to be found, and then the next sample tries again.
+        give_up = math.inf if commands else time.monotonic() + 10
+        while len(commands) == heard and time.monotonic() < give_up:
+            clock.publish(Clock(clock=stamp))
+            robot.publish(Header(stamp=stamp))
+            rclpy.spin_once(node, timeout_sec=0.2)
         for _ in range(SUBSTEPS if commands else 0):
             robot.move(commands[-1], robot.period / SUBSTEPS)
 

@@ -1,0 +1,173 @@
+"""The controller's topics: what it listens to, and the messages that it makes of a step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from rclpy.duration import Duration
+from rclpy.node import Node
+from std_msgs.msg import Header
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.msg import Prediction, Reference, Status
+from rmpc_ros.nodes.endpoints import advertise, message_class, subscribe, to_stamp
+from rmpc_ros.prediction.step import Step
+from rmpc_ros.problem import Problem
+from rmpc_ros.signals.fields import from_stamp
+from rmpc_ros.signals.wiring import Wiring
+
+# The parts of a split JointState come back to back, and none may push another out of the queue.
+_JOINT_STATE_DEPTH = 10
+
+
+@dataclass(frozen=True, eq=False)
+class TickInput:
+    """What one tick answers: a sample, and the reference at that time."""
+
+    stamp: int  # nanoseconds on the node's clock
+    x: Array
+    reference: Array  # (n,), at step 0
+    gap: bool  # it does not follow the last tick's sample
+
+
+class Topics:
+    """Hands messages on, and turns steps into messages.
+
+    The topics outlast a cleanup, so that the last command is still delivered. Only a configure
+    with another wiring replaces them.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        on_state: Callable[[str, Any], None],
+        on_reference: Callable[[Array], None],
+        on_trajectory: Callable[[Any], None],
+    ) -> None:
+        self._node, self._clock = node, node.get_clock()
+        self._on_state, self._on_trajectory = on_state, on_trajectory
+        self._wiring: Wiring | None = None
+        self._command: Any = None
+        self._subscriptions: list[Any] = []
+        self._status = advertise(node, Status, "~/status")
+        self._prediction = advertise(node, Prediction, "~/prediction")
+
+        def reference(message: Reference) -> None:
+            on_reference(np.array(message.x))
+
+        subscribe(node, Reference, "reference", reference, reliable=True)
+
+    def connect(self, wiring: Wiring) -> None:
+        """Create the topics that the parameters choose. Raises ValueError."""
+        if wiring == self._wiring:
+            return
+        self._disconnect()
+        types = {source.topic: source.type for source in wiring.sources}
+        for topic, name in types.items():
+            with _naming("state_sources", topic):
+                depth = _JOINT_STATE_DEPTH if name == "JointState" else 1
+                self._subscribe(name, topic, partial(self._on_state, topic), False, depth)
+        if topic := wiring.trajectory_topic:
+            with _naming("trajectory_topic", topic):
+                self._subscribe("JointTrajectory", topic, self._on_trajectory, True, 1)
+        command = wiring.command
+        with _naming("command_topic", command.topic):
+            self._command = advertise(self._node, message_class(command.type), command.topic)
+        self._wiring = wiring
+
+    def send_command(self, u: Array, state_stamp: int = 0) -> Header:
+        assert self._wiring is not None
+        header = Header(stamp=self._clock.now().to_msg(), frame_id=self._wiring.command_frame)
+        message = self._command.msg_type()
+        self._wiring.command.write(message, u)
+        if hasattr(message, "header"):
+            message.header = header
+        if hasattr(message, "state_stamp"):
+            message.state_stamp = to_stamp(state_stamp)
+        self._command.publish(message)
+        return header
+
+    def send_step(self, problem: Problem, tick: TickInput, step: Step, missed: bool) -> Status:
+        """Publish the command, and then what explains it."""
+        status = _status(self.send_command(step.u, tick.stamp), tick, step, missed)
+        self._status.publish(status)
+        self._prediction.publish(_prediction(problem, tick, step))
+        return status
+
+    def flush(self) -> None:
+        """Give the last command a moment to arrive before its publisher goes."""
+        if self._command:
+            self._command.wait_for_all_acked(Duration(seconds=0.5))
+
+    def _subscribe(
+        self, name: str, topic: str, callback: Callable, reliable: bool, depth: int
+    ) -> None:
+        self._subscriptions.append(
+            subscribe(
+                self._node, message_class(name), topic, callback, reliable=reliable, depth=depth
+            )
+        )
+
+    def _disconnect(self) -> None:
+        self.flush()
+        if self._command:
+            self._node.destroy_publisher(self._command)
+        while self._subscriptions:
+            self._node.destroy_subscription(self._subscriptions.pop())
+        self._wiring = self._command = None
+
+
+@contextmanager
+def _naming(parameter: str, topic: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # rclpy's errors for names, types and QoS share no base class
+        raise ValueError(f"parameter {parameter}: cannot use the topic {topic}: {error}") from None
+
+
+def _status(header: Header, tick: TickInput, step: Step, missed: bool) -> Status:
+    tightest = step.tightest
+    return Status(
+        header=header,
+        state_stamp=to_stamp(tick.stamp),
+        x=tick.x.tolist(),
+        reference=tick.reference.tolist(),
+        u=step.u.tolist(),
+        source=str(step.source),
+        certified=bool(step.certified),
+        cost_bound=math.nan if step.cost_bound is None else float(step.cost_bound),
+        solve_time=step.solve_time,
+        latency=(from_stamp(header.stamp) - tick.stamp) / 1e9,
+        deadline_missed=missed,
+        gap=tick.gap,
+        certified_steps=int(min(step.certified_steps, Status.FOR_ALL_TIME)),
+        tightest_limit=tightest.limit if tightest else "",
+        tightest_step=int(tightest.step) if tightest else 0,
+        tightest_margin=float(tightest.margin) if tightest else math.nan,
+        soft_limits=[each.limit for each in step.soft],
+        soft_excess=[-float(each.margin) for each in step.soft],
+        infeasible=bool(step.infeasible),
+        model_violation=bool(step.model_violation),
+        equilibrium=[] if step.equilibrium is None else step.equilibrium.tolist(),
+        reference_admissible=bool(step.reference_admissible),
+        detail=step.detail,
+    )
+
+
+def _prediction(problem: Problem, tick: TickInput, step: Step) -> Prediction:
+    message = Prediction(
+        sample_time=float(problem.sample_time),
+        state_names=list(problem.states),
+        input_names=list(problem.inputs),
+    )
+    message.header.stamp = to_stamp(tick.stamp)
+    if step.prediction is not None:
+        for field in ("states", "inputs", "lower", "upper"):
+            setattr(message, field, getattr(step.prediction, field).ravel().tolist())
+    return message

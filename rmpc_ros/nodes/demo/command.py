@@ -1,0 +1,71 @@
+"""Runs the controller and the simulator on an example, and says how it went."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+from pathlib import Path
+
+from rmpc_ros.examples import example_names, example_path, example_table
+from rmpc_ros.nodes.demo.rig import Rig, RigError
+from rmpc_ros.nodes.demo.summary import count_violations, save_plot, summarise
+from rmpc_ros.nodes.isolation import isolate
+from rmpc_ros.nodes.runtime import ros_process
+from rmpc_ros.prediction.step import METHODS
+from rmpc_ros.problem import load_problem
+from rmpc_ros.simulation import DISTURBANCES, VARIATIONS
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"expected a positive number, found {text}")
+    return float(text)
+
+
+def add_run_arguments(parser: argparse.ArgumentParser, seconds: float) -> None:
+    """The options that choose a run of both nodes."""
+    parser.add_argument("--example", default="mass_spring", choices=example_names())
+    parser.add_argument("--seconds", type=positive, default=seconds)
+    parser.add_argument("--method", default="ce_rmpc", choices=METHODS)
+    parser.add_argument(
+        "--set", action="append", metavar="NAME=VALUE", help="a true parameter, such as k=10"
+    )
+    parser.add_argument("--variation", default="constant", choices=VARIATIONS)
+    parser.add_argument("--disturbance", default="none", choices=DISTURBANCES)
+    parser.add_argument("--plot", type=Path, metavar="PNG", help="where to save a plot")
+
+
+def node_parameters(options: argparse.Namespace) -> tuple[dict[str, object], dict[str, object]]:
+    """The parameters of the controller and of the simulator that those options stand for."""
+    return (
+        {"table_file": example_table(options.example), "method": options.method},
+        {
+            "parameters": options.set,
+            "variation": options.variation,
+            "disturbance": options.disturbance,
+        },
+    )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="./run demo", description=__doc__)
+    add_run_arguments(parser, seconds=20)
+    options = parser.parse_args()
+    path = example_path(options.example)
+    problem = load_problem(path)
+    isolate()
+    with ros_process() as stopping, Rig(stopping) as rig:
+        try:
+            print("Starting the controller and the simulator...", flush=True)
+            rig.start_loop(path, *node_parameters(options))
+            print(f"Running for {options.seconds:g} s...\n", flush=True)
+            rig.run(options.seconds)
+        except RigError as error:
+            print(error, file=sys.stderr)
+            return 1
+    print(summarise(problem, rig))
+    if options.plot:
+        save_plot(problem, rig, options.plot)
+        print(f"\nPlot: {options.plot}")
+    return 1 if count_violations(problem, rig) else 0

@@ -1,0 +1,167 @@
+"""Reads every section of a problem file, and returns what they state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.problem import capacity
+from rmpc_ros.problem.definition import Cost, Features, Scenario, TableSpec, TerminalKind
+from rmpc_ros.problem.errors import quote
+from rmpc_ros.problem.formulas import Expression
+from rmpc_ros.problem.model import Parameter
+from rmpc_ros.problem.reading.entry import Entry
+from rmpc_ros.problem.reading.links import resolve_links
+from rmpc_ros.problem.reading.sections.cost import read_cost
+from rmpc_ros.problem.reading.sections.features import (
+    FEATURE_KEYS,
+    read_features,
+    read_operating_point,
+)
+from rmpc_ros.problem.reading.sections.limits import LimitReader, StatedLimit
+from rmpc_ros.problem.reading.sections.plant import StatedPlant, read_plant
+from rmpc_ros.problem.reading.sections.simulation import (
+    SIMULATION_KEYS,
+    read_dynamics,
+    read_scenario,
+)
+from rmpc_ros.problem.reading.sections.table import read_table
+from rmpc_ros.problem.reading.values import Reader
+from rmpc_ros.problem.terms import Term
+
+FORMAT = 1
+_REQUIRED = ("format", "sample_time", "horizon", "states", "inputs", "model", "cost")
+_OPTIONAL = ("name", "parameters", "constraints", "terminal", "reference", "table", "simulation")
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A problem file's content, checked. Its plant may still be continuous, and hold parameters.
+
+    `enclosing.assembly` makes a `Problem` of it. Fields that `Problem` also has mean the same.
+    """
+
+    name: str
+    sample_time: float
+    horizon: int
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    parameters: Mapping[str, Parameter]
+    terms: Mapping[str, tuple[Term, Parameter]]  # such as k/m, each with its range
+    sway: Mapping[str, float]  # see `Reader.sway`
+    plant: StatedPlant
+    limits: Sequence[StatedLimit]
+    cost: Cost
+    terminal: TerminalKind
+    reference: Array
+    table: TableSpec | None
+    simulation: Scenario
+    dynamics: tuple[Expression, ...]  # of `simulation.dynamics`
+    features: Features | None
+    document: Entry  # by which a later fault names its place in the file
+    matrix_files: tuple[str, ...]
+
+
+def read_statement(document: Entry, default_name: str, folder: Path) -> Statement:
+    """Read a document whose matrix files are relative to `folder`. Raises ProblemError."""
+    reader = Reader()
+    _require_format(document, reader)
+    document, matrix_files = resolve_links(document, folder)
+    fields = document.fields(_REQUIRED, _OPTIONAL + FEATURE_KEYS)
+
+    # The names and sizes on which all else depends.
+    if "parameters" in fields:
+        reader.define(fields["parameters"])
+    sample_time = reader.number(fields["sample_time"])
+    if sample_time <= 0:
+        fields["sample_time"].fail(f"expected a time above 0 seconds, found {sample_time:g}")
+    horizon = reader.integer(fields["horizon"], capacity.HORIZON)
+    taken: set[str] = set()
+    states, inputs = _read_names(fields["states"], taken), _read_names(fields["inputs"], taken)
+
+    # The plant, its limits and its cost.
+    plant = read_plant(fields["model"], reader, len(states), len(inputs), horizon)
+    limit_reader = LimitReader(reader, plant.model, states, inputs)
+    limits = limit_reader.constraints(fields["constraints"]) if "constraints" in fields else []
+    terminal = _terminal_kind(fields.get("terminal"))
+    if terminal == "polytope":
+        limits += limit_reader.polytope(fields["terminal"])
+    cost = read_cost(fields["cost"], reader, plant.model)
+    sway = reader.sway(plant.varying)
+    _refuse_varying_limits(plant, limits, sway)
+
+    # Where the plant works, and how it is simulated.
+    point = read_operating_point(
+        fields.get("operating_point"), reader, limits, *plant.model.B.shape
+    )
+    simulation = fields["simulation"].fields((), SIMULATION_KEYS) if "simulation" in fields else {}
+    dynamics: tuple[Expression, ...] = ()
+    if "dynamics" in simulation:
+        dynamics = read_dynamics(simulation["dynamics"], states, inputs, list(reader.parameters))
+    reference = point[0][None]
+    if "reference" in fields:
+        meaning = "one for each state"
+        reference = reader.schedule(fields["reference"], horizon + 1, len(states), meaning)
+
+    return Statement(
+        name=fields["name"].text() if "name" in fields else default_name,
+        sample_time=sample_time,
+        horizon=horizon,
+        states=states,
+        inputs=inputs,
+        parameters=reader.parameters,
+        terms=reader.terms,
+        sway=sway,
+        plant=plant,
+        limits=limits,
+        cost=cost,
+        terminal=terminal,
+        reference=reference[0] if len(reference) == 1 else reference,
+        table=read_table(fields["table"], reader, states) if "table" in fields else None,
+        simulation=read_scenario(simulation, reader, plant.model, point[0]),
+        dynamics=dynamics,
+        features=read_features(
+            fields, reader, limits, inputs, point, sample_time=sample_time, horizon=horizon
+        ),
+        document=document,
+        matrix_files=matrix_files,
+    )
+
+
+def _require_format(document: Entry, reader: Reader) -> None:
+    """Check the format before the keys, since a later format may have keys that are unknown."""
+    version = document.mapping().get("format")
+    if version is not None and reader.number(version) != FORMAT:
+        version.fail(
+            f"expected {FORMAT}, the format this version reads, found {version.describe()}"
+        )
+
+
+def _refuse_varying_limits(
+    plant: StatedPlant, limits: Sequence[StatedLimit], sway: Mapping[str, float]
+) -> None:
+    for limit in limits:
+        for name in filter(sway.get, [*limit.C.slopes, *limit.Du.slopes]):
+            plant.entry.mapping()["varying"].fail(
+                f"{name} is in the limit {quote(limit.name)}, which is judged at an instant; "
+                "expected the limit to have a parameter of its own"
+            )
+
+
+def _read_names(entry: Entry, taken: set[str]) -> tuple[str, ...]:
+    items = entry.items(capacity.DIMENSION)
+    if not items:
+        entry.fail("expected at least one name")
+    return tuple(item.new_name(taken) for item in items)
+
+
+def _terminal_kind(entry: Entry | None) -> TerminalKind:
+    if entry is None:
+        return "none"
+    if isinstance(entry.value, dict):
+        return "polytope"
+    if not isinstance(entry.value, str):
+        entry.fail(f"expected none, invariant or a polytope {{H, h}}, found {entry.describe()}")
+    return "none" if entry.choice("none", "invariant") == "none" else "invariant"

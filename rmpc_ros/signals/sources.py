@@ -1,0 +1,134 @@
+"""Assembles the state from the messages of one or more topics. Times are in nanoseconds."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.control.arguments import LARGEST
+from rmpc_ros.signals import fields
+from rmpc_ros.signals.sampling import require_fresh
+
+STATE_TYPES = ("State", "JointState", "Odometry", "Float64MultiArray")
+_ARRAYS = {"State": "x", "Float64MultiArray": "data"}
+TOPIC = re.compile(r"(~/|/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
+
+
+@dataclass(frozen=True)
+class StateSource:
+    """Where one state comes from. An array's field is an index, or empty for the whole state."""
+
+    type: str
+    topic: str
+    field: str = ""
+
+
+def parse_source(text: str) -> StateSource:
+    words = text.strip().split(maxsplit=2)
+    if len(words) < 2 or words[0] not in STATE_TYPES or not TOPIC.fullmatch(words[1]):
+        types = ", ".join(STATE_TYPES)
+        raise ValueError(f"expected TYPE TOPIC FIELD with a type of {types}, found {text!r}")
+    source = StateSource(*words)
+    if source.type == "JointState":
+        fields.joint_field(source.field)
+    elif source.type == "Odometry":
+        if source.field not in fields.ODOMETRY_FIELDS:
+            raise ValueError(f"{text!r}: Odometry has {', '.join(fields.ODOMETRY_FIELDS)}")
+    elif source.field and not source.field.isdecimal():
+        raise ValueError(f"{text!r}: the field of an array is an index from 0")
+    return source
+
+
+def parse_sources(entries: Sequence[str] | None, states: Sequence[str]) -> tuple[StateSource, ...]:
+    """One source for each state. None stands for the package's own message on `state`."""
+    sources = tuple(map(parse_source, entries or ["State state"]))
+    if len(sources) == 1 and not sources[0].field:
+        return sources * len(states)
+    fields.require_one_each(sources, states)
+    types: dict[str, str] = {}
+    for source in sources:
+        if not source.field:
+            raise ValueError(f"{source.topic} needs an index, as it is not the only source")
+        if types.setdefault(source.topic, source.type) != source.type:
+            raise ValueError(f"{source.topic} cannot have two types")
+    return sources
+
+
+class Assembler:
+    """Gives a sample once every state has been heard anew, with stamps close enough together."""
+
+    def __init__(self, sources: Sequence[StateSource], states: Sequence[str]) -> None:
+        self._sources, self._states = sources, states
+        self._x = np.zeros(len(sources))
+        self._stamps: list[int | None] = [None] * len(sources)
+        self._unheard = set(range(len(sources)))  # since the last sample
+        self._now = 0
+
+    def take(
+        self, topic: str, message: Any, now: int, timeout: float, skew: float
+    ) -> tuple[Array, int] | None:
+        """The state and its oldest stamp, if complete. A bad message raises ValueError."""
+        if now < self._now:  # the clock went back
+            self._stamps = [None] * len(self._sources)
+        self._now = now
+        values = self._values(topic, message)
+        if not values:
+            return None
+        header = getattr(message, "header", None)
+        stamp = (0 if header is None else fields.from_stamp(header.stamp)) or now
+        require_fresh(stamp, now, timeout)
+        for i, value in values.items():
+            last = self._stamps[i]
+            if last is not None and stamp < last:
+                continue
+            if last is not None and self._sources[i].field in fields.ANGLES:
+                value += math.tau * round((self._x[i] - value) / math.tau)
+            self._x[i], self._stamps[i] = value, stamp
+            self._unheard.discard(i)
+        stamps = [each for each in self._stamps if each is not None]
+        if self._unheard or len(stamps) < len(self._x) or max(stamps) - min(stamps) > skew:
+            return None
+        self._unheard = set(range(len(self._x)))
+        return self._x.copy(), min(stamps)
+
+    def missing(self, now: int, timeout: float) -> str:
+        """Which sources are silent, or else why they make no sample. Empty if nothing is known."""
+        silent = dict.fromkeys(
+            f"{source.topic} {source.field}".strip()
+            for source, stamp in zip(self._sources, self._stamps)
+            if stamp is None or now - stamp > timeout
+        )
+        if silent:
+            return f"nothing recent from {', '.join(silent)}"
+        return "" if self._unheard else "the sources' stamps differ by more than state_skew"
+
+    def _values(self, topic: str, message: Any) -> dict[int, float]:
+        values = {}
+        for i, source in enumerate(self._sources):
+            value = self._value(i, source, message) if source.topic == topic else None
+            if value is None:
+                continue
+            if not abs(value) < LARGEST:
+                raise ValueError(f"{self._states[i]} must be finite and sane, but is {value}")
+            values[i] = value
+        return values
+
+    def _value(self, i: int, source: StateSource, message: Any) -> float | None:
+        if source.type == "JointState":
+            return fields.joint_value(message, source.field)
+        if source.type == "Odometry":
+            return fields.odometry_value(message, source.field)
+        array, n = getattr(message, _ARRAYS[source.type]), len(self._states)
+        if not source.field and len(array) != n:
+            names = ", ".join(self._states)
+            raise ValueError(f"the state needs {n} entries ({names}), but has {len(array)}")
+        index = int(source.field or i)
+        if index >= len(array):
+            raise ValueError(f"it has {len(array)} entries, and so none at index {index}")
+        return float(array[index])

@@ -1,0 +1,60 @@
+"""Which messages carry the state, the command and the trajectory, checked against the problem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from rmpc_ros.problem import Problem
+from rmpc_ros.signals.commands import CommandFormat, command_format
+from rmpc_ros.signals.fields import joint_field, require_one_each
+from rmpc_ros.signals.schema import ParameterError
+from rmpc_ros.signals.sources import StateSource, parse_sources
+from rmpc_ros.signals.trajectory import JointField
+
+_MOTION = ("position", "velocity")
+
+
+@dataclass(frozen=True)
+class Wiring:
+    sources: tuple[StateSource, ...]
+    command: CommandFormat
+    command_frame: str
+    trajectory_topic: str  # empty for none
+    trajectory_fields: tuple[JointField | None, ...]
+
+
+@contextmanager
+def blaming(name: str, values: Mapping[str, Any]) -> Iterator[Any]:
+    """Give a parameter's value, and name the parameter in any ValueError."""
+    try:
+        yield values[name]
+    except ValueError as error:
+        raise ParameterError(name, values[name] or "auto", error) from None
+
+
+def command_of(problem: Problem, values: Mapping[str, Any]) -> CommandFormat:
+    with blaming("command_fields", values) as names:
+        return command_format(
+            values["command_type"], values["command_topic"], names, problem.inputs
+        )
+
+
+def wire(problem: Problem, values: Mapping[str, Any]) -> Wiring:
+    """From the controller's parsed parameters. Raises ParameterError."""
+    with blaming("state_sources", values) as entries:
+        sources = parse_sources(entries, problem.states)
+    with blaming("trajectory_fields", values) as entries:
+        if entries is None:
+            entries = [
+                s.field if s.type == "JointState" and s.field.endswith(_MOTION) else "-"
+                for s in sources
+            ]
+        require_one_each(entries, problem.states)
+        fields = tuple(None if text == "-" else joint_field(text, _MOTION) for text in entries)
+        if values["trajectory_topic"] and not any(fields):
+            raise ValueError("trajectory_topic is set, but no state is a joint's motion")
+    command = command_of(problem, values)
+    return Wiring(sources, command, values["command_frame"], values["trajectory_topic"], fields)

@@ -1,0 +1,181 @@
+"""A run's every outside influence, in a JSON file from which it can be repeated."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.files import write_atomically
+from rmpc_ros.problem import Problem
+from rmpc_ros.simulation.attacks.travelling import copy_of, found_from, seen_from
+from rmpc_ros.simulation.loop import run_loop
+from rmpc_ros.simulation.plant import Plant
+from rmpc_ros.simulation.run import Run, Tick
+from rmpc_ros.simulation.secants import with_secant_blocks
+from rmpc_ros.simulation.settings import ControllerSettings
+from rmpc_ros.simulation.uncertainty import Realisation
+
+FORMAT = "rmpc-recording-1"
+_FILE_BYTES = 200_000_000
+_Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    problem_file: str
+    description: str
+    settings: ControllerSettings
+    initial_state: Array
+    ticks: tuple[Tick, ...]
+    realisations: tuple[Realisation, ...]
+    inputs: Array  # what the controller did, to compare a replay with
+    problem_copy: dict[str, str] = field(default_factory=dict)  # see `travelling.copy_of`
+
+    @classmethod
+    def of(cls, run: Run, settings: ControllerSettings, description: str = "") -> Recording:
+        source = run.problem.source and os.path.abspath(run.problem.source)
+        return cls(
+            source, description, settings, run.states[0], run.ticks, run.realisations, run.inputs
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON, a line for each step, with numbers that read back exactly."""
+        folder, table = Path(path).absolute().parent, self.settings.table
+        table = table and seen_from(folder, table)
+        head = {
+            "format": FORMAT,
+            "problem_file": seen_from(folder, self.problem_file),
+            "description": self.description,
+            "settings": asdict(self.settings)
+            | {"grouping": self.settings.grouping or "auto", "table": table},
+            "initial_state": self.initial_state.tolist(),
+            "problem_copy": self.problem_copy or copy_of(self.problem_file),
+        }
+        steps = (
+            {
+                "reference": tick.reference.tolist(),
+                "deadline": tick.deadline,
+                "Delta": (realisation.Delta + 0.0).tolist(),
+                "w": realisation.w.tolist(),
+                "u": u.tolist(),
+            }
+            | ({} if realisation.error is None else {"error": realisation.error.tolist()})
+            for tick, realisation, u in zip(self.ticks, self.realisations, self.inputs)
+        )
+        lines = [f" {json.dumps(key)}: {json.dumps(value)}," for key, value in head.items()]
+        body = ",\n".join(f"  {json.dumps(step)}" for step in steps)
+        write_atomically(path, "\n".join(["{", *lines, ' "steps": [', body, " ]", "}\n"]).encode())
+
+    def mismatch(self, problem: Problem) -> str:
+        """Why this recording cannot run on `problem`, or nothing if it can."""
+        model, n = with_secant_blocks(problem).model, len(problem.states)
+        sizes: list[tuple[str, _Shape, list[_Shape]]] = []
+        sizes.append(("initial_state", self.initial_state.shape, [(n,)]))
+        for tick, realisation in zip(self.ticks, self.realisations):
+            sizes += [
+                ("reference", tick.reference.shape, [(n,), (problem.horizon + 1, n)]),
+                ("Delta", realisation.Delta.shape, [(model.Bp.shape[1], len(model.Cq))]),
+                ("w", realisation.w.shape, [(model.Bw.shape[1],)]),
+            ]
+            if realisation.error is not None:
+                sizes.append(("error", realisation.error.shape, [(n,)]))
+        sizes.append(("u", self.inputs.shape[1:], [(len(problem.inputs),)]))
+        for key, found, expected in sizes:
+            if found not in expected:
+                return f"{key}: expected the shape {expected[0]} of {problem.name}, found {found}"
+        return ""
+
+    def replay(self, problem: Problem, settings: ControllerSettings | None = None) -> Run:
+        """Run a new controller against the recorded start, references, misses, Δ and w."""
+        if cause := self.mismatch(problem):
+            raise ValueError(cause)
+        return run_loop(
+            (settings or self.settings).build(problem),
+            Plant(problem, initial_state=self.initial_state),
+            self.ticks,
+            adversary=lambda k, x, step: self.realisations[k],
+        )
+
+
+def load_recording(path: str | os.PathLike[str]) -> Recording:
+    """Raises ValueError with the file, the key and the cause, or OSError."""
+    with Path(path).open("rb") as file:
+        raw = file.read(_FILE_BYTES + 1)
+    try:
+        if len(raw) > _FILE_BYTES:
+            raise ValueError(f"the file is larger than {_FILE_BYTES:,} bytes")
+        return _read(json.loads(raw), Path(path).absolute().parent)
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise ValueError(f"{path}: expected JSON written by rmpc verify: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _read(data: Any, folder: Path) -> Recording:
+    if not isinstance(data, dict) or data.get("format") != FORMAT:
+        raise ValueError(f"format: expected {FORMAT!r}, as rmpc verify writes")
+    settings = _field(data, "settings", dict, "a mapping")
+    steps = _field(data, "steps", list, "a list")
+    if not steps:
+        raise ValueError("steps: expected at least one step")
+    ticks, realisations, inputs = [], [], []
+    for number, step in enumerate(steps, 1):
+        where = f"steps[{number}]."
+        deadline = _field(step, "deadline", int | float | None, "seconds or null", where)
+        ticks.append(Tick(_array(step, "reference", where), deadline))
+        Delta = _array(step, "Delta", where)
+        Delta = Delta if Delta.size else np.zeros((0, 0))
+        error = _array(step, "error", where) if "error" in step else None
+        realisations.append(Realisation(Delta, _array(step, "w", where), error))
+        inputs.append(_array(step, "u", where))
+        if inputs[-1].shape != inputs[0].shape:
+            raise ValueError(f"{where}u: expected as many inputs as in the first step")
+    method = _field(settings, "method", str, "text", "settings.")
+    table = _field(settings, "table", str | None, "a file name or null", "settings.")
+    copy = data.get("problem_copy", {})
+    if not isinstance(copy, dict) or not all(isinstance(each, str) for each in copy.values()):
+        raise ValueError("problem_copy: expected a mapping from file names to text")
+    return Recording(
+        problem_file=found_from(folder, _field(data, "problem_file", str, "text")),
+        description=_field(data, "description", str, "text"),
+        settings=ControllerSettings(
+            method,
+            _grouping(_field(settings, "grouping", str | None, "text or null", "settings.")),
+            _field(settings, "solver", str, "text", "settings."),
+            table and found_from(folder, table),
+        ),
+        initial_state=_array(data, "initial_state"),
+        ticks=tuple(ticks),
+        realisations=tuple(realisations),
+        inputs=np.array(inputs),
+        problem_copy=copy,
+    )
+
+
+def _grouping(stated: str | None) -> str | None:
+    if stated is None:  # written when "adaptive" was the default, so it must replay with that
+        return "adaptive"
+    return None if stated == "auto" else stated
+
+
+def _field(data: Any, key: str, kind: Any, meaning: str, where: str = "") -> Any:
+    if not isinstance(data, dict) or key not in data or not isinstance(data[key], kind):
+        raise ValueError(f"{where}{key}: expected {meaning}")
+    return data[key]
+
+
+def _array(data: Any, key: str, where: str = "") -> Array:
+    values = _field(data, key, list, "a list of numbers", where)
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{where}{key}: expected finite numbers, in rows of one length")
+    return array

@@ -1,0 +1,133 @@
+"""One attack on the closed loop, decided entirely by a seed and an index."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.control import Controller
+from rmpc_ros.prediction.equilibria import equilibria_of
+from rmpc_ros.prediction.scaling import scales_of
+from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import features_of
+from rmpc_ros.simulation.attacks.adversaries import ADVERSARIES, make_adversary
+from rmpc_ros.simulation.extents import state_box
+from rmpc_ros.simulation.loop import run_loop
+from rmpc_ros.simulation.plant import Plant
+from rmpc_ros.simulation.run import Run, Tick
+
+MISSES = ("none", "all", "random", "bursts")  # the first solve is never missed
+_AFTER_VIOLATION = 30  # steps, to show where it leads
+
+
+@dataclass(frozen=True)
+class Episode:
+    """The four choices cycle with coprime periods, so each combination comes up in turn."""
+
+    seed: int
+    index: int
+    steps: int
+
+    @property
+    def adversary(self) -> str:
+        return ADVERSARIES[self.index % len(ADVERSARIES)]
+
+    @property
+    def misses(self) -> str:
+        return MISSES[self.index % len(MISSES)]
+
+    @property
+    def reference_jumps(self) -> bool:
+        return self.index % 3 != 0
+
+    @property
+    def random_start(self) -> bool:
+        return self.index % 5 >= 3
+
+    def describe(self) -> str:
+        return (
+            f"adversary {self.adversary}, missed solves {self.misses}, "
+            f"{'jumping' if self.reference_jumps else 'fixed'} reference, "
+            f"{'random' if self.random_start else 'stated'} start"
+        )
+
+
+def run_episode(problem: Problem, controller: Controller, episode: Episode) -> Run:
+    """The result does not depend on what the controller ran before."""
+    for_start, for_adversary, for_misses, for_references = (
+        np.random.default_rng([episode.seed, episode.index, stream]) for stream in range(4)
+    )
+    start = problem.simulation.initial_state
+    if episode.random_start:
+        start = _certified_start(problem, controller, for_start)
+    references = _references(problem, episode.reference_jumps, for_references)
+    misses = _misses(episode.misses, problem.horizon, for_misses)
+    ticks = (
+        Tick(reference, 0.0 if missed else None)
+        for _, reference, missed in zip(range(episode.steps), references, misses)
+    )
+    return run_loop(
+        controller,
+        Plant(problem, initial_state=start),
+        ticks,
+        adversary=make_adversary(problem, episode.adversary, for_adversary),
+        after_violation=_AFTER_VIOLATION,
+    )
+
+
+def _certified_start(problem: Problem, controller: Controller, rng: np.random.Generator) -> Array:
+    """A random state, drawn in until its first step is certified.
+
+    It is drawn towards a random equilibrium first. A plant that must move slowly would otherwise
+    never come near the ends of its travel within an episode.
+    """
+    centre, width = state_box(problem)
+    stated = problem.simulation.initial_state
+    point, other = centre + width * rng.uniform(-1, 1, (2, len(centre)))
+    rest = _equilibrium_finder(problem)(other) - centre
+    reach = np.abs(rest / width).max()
+    outpost = centre + rest * rng.uniform(0.6, 1) / reach if reach > 1e-9 else stated
+    for anchor, shares in ((outpost, (1.0, 0.5, 0.2, 0.05, 0.0)), (stated, (0.5, 0.2, 0.05))):
+        for share in shares:
+            start = anchor + share * (point - anchor)
+            controller.reset()
+            if controller.step(start, reference=problem.reference).certified:
+                return start
+    return stated
+
+
+def _equilibrium_finder(problem: Problem) -> Callable[[Array], Array]:
+    """Return a function that gives the equilibrium nearest to a state, in widths of `state_box`."""
+    model, point = problem.model, features_of(problem).state
+    width = state_box(problem)[1]
+    sizes = np.r_[width, scales_of(problem).u[: len(problem.inputs)]]
+    Ex, _ = equilibria_of(model.A, model.B, sizes, free=np.ones(len(sizes), dtype=bool))
+    projection = Ex @ np.linalg.pinv(Ex / width[:, None], 1e-10) / width
+    return lambda x: point + projection @ (x - point)
+
+
+def _misses(kind: str, horizon: int, rng: np.random.Generator) -> Iterator[bool]:
+    yield False
+    chance = {"none": 0.0, "all": 1.0}.get(kind, rng.uniform(0.1, 0.9))
+    while True:
+        if kind == "bursts":  # most are long enough to use up a stored plan
+            yield from [False] * int(rng.integers(1, 3 * horizon + 1))
+            yield from [True] * int(rng.integers(1, 4 * horizon + 1))
+        else:
+            yield bool(rng.uniform() < chance)
+
+
+def _references(problem: Problem, jumps: bool, rng: np.random.Generator) -> Iterator[Array]:
+    """The stated reference, then equilibria, arbitrary states and states beyond the limits."""
+    centre, width = state_box(problem)
+    reference, nearest_equilibrium = problem.reference, _equilibrium_finder(problem)
+    yield from [reference] * int(rng.integers(1, 30))
+    while True:
+        if jumps:
+            point = centre + width * rng.uniform(-1.3, 1.3, len(centre))
+            corner = centre + width * rng.choice([-3.0, 3.0], len(centre))
+            reference = (nearest_equilibrium(point), point, corner)[rng.integers(3)]
+        yield from [reference] * int(rng.integers(5, 100))
