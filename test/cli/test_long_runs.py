@@ -16,7 +16,7 @@ import pytest
 from rmpc_ros import batch
 from rmpc_ros.cli import main
 from rmpc_ros.offline.cells import CellSolver
-from rmpc_ros.simulation import verification
+from rmpc_ros.simulation.attacks import verification
 
 ROOT = Path(__file__).parents[2]
 # Too weak to hold every state: the table is cut again and again, and verify finds a failure.
@@ -66,13 +66,15 @@ def rmpc(capsys, monkeypatch):
 
 
 @pytest.fixture
-def start():
-    """Starts `python -m …` in a session of its own, and ends it with the test."""
+def start(children_hear_ctrl_c):
+    """Starts `python -m …` in a session of its own, after any `prelude`, for one test."""
     with ExitStack() as stack:
 
-        def start(line):
+        def start(line, prelude=""):
+            module, *arguments = shlex.split(line)
+            program = f"{prelude}\nimport runpy; runpy.run_module({module!r}, run_name='__main__')"
             process = subprocess.Popen(
-                [sys.executable, "-m", *shlex.split(line)],
+                [sys.executable, "-c", program, *arguments],
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 text=True,
@@ -104,15 +106,32 @@ def is_gone(process):
     return True
 
 
+# The process meets its fate at a point of its own work, so no test has to be quick enough for it.
+STOPS_AFTER_THREE_TASKS = """
+import itertools, os, signal
+from rmpc_ros.checkpoint import Checkpoint
+
+def add(*arguments, add=Checkpoint.add, count=itertools.count(1)):
+    add(*arguments)
+    if next(count) == 3:
+        os.kill(os.getpid(), signal.SIGSTOP)
+
+Checkpoint.add = add
+"""
+DIES_OF_ITS_FIRST_TASK = """
+import os, rmpc_ros.batch
+rmpc_ros.batch._run = lambda *_: os._exit(9)
+"""
+
+
 @pytest.mark.parametrize(("command", "stop"), [("table", "SIGKILL"), ("verify", "SIGINT")])
 def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_result(rmpc, start, command, stop):
     line, checkpoint = COMMANDS[command]
     whole, tasks = rmpc(f"{line} -j 1")
     assert not Path(checkpoint).exists()
 
-    process = start(f"rmpc_ros.cli {line} -j 2")
-    until(lambda: saved(checkpoint) >= 3)
-    process.send_signal(signal.SIGSTOP)
+    process = start(f"rmpc_ros.cli {line} -j 2", STOPS_AFTER_THREE_TASKS)
+    until(lambda: psutil.Process(process.pid).status() == psutil.STATUS_STOPPED)
     workers = psutil.Process(process.pid).children(recursive=True)
     if stop == "SIGINT":  # as Ctrl-C sends it
         os.killpg(process.pid, signal.SIGINT)
@@ -125,7 +144,7 @@ def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_result(rmpc, sta
     until(lambda: all(map(is_gone, workers)))
 
     resumed, left = rmpc(f"{line} -j 1")
-    assert resumed == whole and 0 < left <= tasks - 2
+    assert resumed == whole and 0 < left == tasks - 3
     assert not Path(checkpoint).exists()
 
 
@@ -188,15 +207,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(rmpc, start, monke
         address = cluster.scheduler_address
         worker = f"distributed.cli.dask_worker {address} --host 127.0.0.1 --no-nanny --nthreads 2"
         worker += " --no-dashboard --dashboard-address 127.0.0.1:0 --local-directory ."
-        victim, _ = start(worker), start(worker)
+        victim, _ = start(worker, DIES_OF_ITS_FIRST_TASK), start(worker)
         client.wait_for_workers(2, timeout=120)
 
         line, checkpoint = COMMANDS["verify"]
         expected = rmpc(f"{line} -j 1")[0]
         process = start(f"rmpc_ros.cli {line} --scheduler {address}")
-        until(lambda: saved(checkpoint) >= 1 and all(client.processing().values()))
-        victim.kill()
         out = process.communicate()[0]
+        assert victim.wait(120) == 9
         assert (process.returncode, out, Path("out").read_bytes()) == expected
 
         line = COMMANDS["table"][0]
