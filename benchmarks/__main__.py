@@ -3,7 +3,7 @@
 import argparse
 from functools import partial
 
-from benchmarks import campaign, comparison, domain, growth, guarantee, public, speed
+from benchmarks import campaign, comparison, domain, growth, guarantee, picture, public, speed
 from rmpc_ros import sdp
 
 PARTS = {
@@ -16,6 +16,7 @@ PARTS = {
     "known_spring": guarantee.known_spring,
     "attack": guarantee.attack,
     "campaign": campaign.measure,
+    "picture": picture.draw,
     **{name: partial(public.write, name) for name in public.PARTS},
 }
 

@@ -1,0 +1,48 @@
+"""The scripts in examples/ run, and show what they say that they show."""
+
+import runpy
+
+import numpy as np
+import pytest
+
+from installed import ROOT
+
+EXAMPLES = ROOT / "examples"
+
+
+def run(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+
+
+def test_each_script_has_a_test_here_and_a_line_in_the_manual():
+    page = (ROOT / "docs" / "library.md").read_text("utf-8")
+    scripts = sorted(EXAMPLES.glob("*.py"))
+    assert len(scripts) >= 3
+    assert [
+        s.name for s in scripts if f"test_{s.stem}" not in globals() or s.name not in page
+    ] == []
+
+
+def test_from_python_control(capsys):
+    pytest.importorskip("control")
+    script = run("from_python_control")
+    assert 1.99 < max(script["speeds"]) <= 2
+    assert script["x"][0] == pytest.approx(3, abs=0.05)
+    assert "certified steps: 80 of 80" in capsys.readouterr().out
+
+
+def test_own_simulator(capsys):
+    script = run("own_simulator")
+    assert (np.abs(script["states"]) <= [0.5, 1]).all()
+    assert script["x"][0] == pytest.approx(-0.2, abs=0.01)
+    assert {"previous_plan", "terminal"} <= {step.source for step in script["steps"]}
+    printed = capsys.readouterr().out
+    assert "120 of 120" in printed and "model violations: 0" in printed
+
+
+def test_against_nominal_mpc():
+    pytest.importorskip("cvxpy")
+    results = run("against_nominal_mpc")["results"]
+    (nominal_speeds, nominal_cost), (speeds, cost) = results["nominal MPC"], results["rmpc_ros"]
+    assert speeds.max() <= 1 < 1.05 < nominal_speeds.max()
+    assert cost < 1.1 * nominal_cost
