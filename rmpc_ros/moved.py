@@ -134,6 +134,7 @@ def _search(*arguments: Any, **keywords: Any) -> Any:
 
 # For a class, each member that it no longer has, in terms of those that it does have.
 _FORMER_MEMBERS: dict[str, dict[str, Any]] = {
+    "control.front_end.FrontEnd": {"restart": lambda front_end: front_end.reset()},
     "control.ladder.Ladder": {
         "forget": lambda ladder, held=False: ladder.gap(None, held),
         "restart": lambda ladder: ladder.reset(keep_reference=True),
