@@ -1,4 +1,4 @@
-"""Keeps programs working that use a module or a name from before it moved. Nothing else uses this.
+"""Keeps programs working that use a module or a name from before it moved.
 
 When you move or rename something that a release had, add a line to one of the three tables.
 """
@@ -162,15 +162,22 @@ def register() -> None:
     """Make the former modules, names and members available."""
     sys.meta_path.insert(0, _GoneModules())
 
-    # A module that is still there gains its former names, and a package its former modules.
     packages = {module.rpartition(".")[0] for module in _GONE_MODULES}
     for module in packages | _FORMER_NAMES.keys():
-        if loaded := sys.modules.get(_full_name(module)):
-            vars(loaded)["__getattr__"] = partial(_former_name, module)
+        if _full_name(module) in sys.modules:
+            extend(module)
 
     for path, members in _FORMER_MEMBERS.items():
         for name, member in members.items():
             setattr(_object_at(path), name, member)
+
+
+def extend(module: str) -> None:
+    """Give a module its former names, and a package its former modules, as attributes.
+
+    One that `import rmpc_ros` does not load must call this itself.
+    """
+    vars(sys.modules[_full_name(module)])["__getattr__"] = partial(_former_name, module)
 
 
 class _GoneModules:
@@ -193,7 +200,7 @@ class _GoneModules:
         for home in reversed(_GONE_MODULES[module].split()):
             names = vars(import_module(f"rmpc_ros.{home}"))
             vars(former).update({key: value for key, value in names.items() if key[:2] != "__"})
-        vars(former)["__getattr__"] = partial(_former_name, module)
+        extend(module)
 
 
 def _former_name(module: str, name: str) -> Any:

@@ -126,6 +126,8 @@ def test_a_former_name_is_the_same_object_and_an_unknown_one_is_an_error():
     assert Problem is rmpc_ros.Problem
     assert Sample is import_module("rmpc_ros.recordings.track").Sample
     assert rmpc_ros.problem.loading.load_problem is load_problem
+    simulation = import_module("rmpc_ros.simulation")
+    assert simulation.verification.Verdict is simulation.Verdict
     with pytest.raises(AttributeError, match=r"'rmpc_ros\.problem' has no attribute 'absent'"):
         _ = rmpc_ros.problem.absent
     with pytest.raises(ModuleNotFoundError):

@@ -15,6 +15,7 @@ Example:
     ('none', 'random', 'vertex')
 """
 
+from rmpc_ros import moved
 from rmpc_ros.simulation.attacks.verification import Verdict, verify
 from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.simulation.plant import DISTURBANCES, Plant
@@ -22,6 +23,8 @@ from rmpc_ros.simulation.run import Run, Tick
 from rmpc_ros.simulation.settings import ControllerSettings
 from rmpc_ros.simulation.uncertainty import Realisation
 from rmpc_ros.simulation.variation import VARIATIONS
+
+moved.extend("simulation")
 
 __all__ = [
     "DISTURBANCES",

@@ -25,7 +25,7 @@ def compute_terminal_set(problem: Problem) -> Ellipsoid:
     """Search for a terminal law and its family of ellipsoids. `TerminalSet` has the equations.
 
     Args:
-        problem: Only its plant and its limits count, and which states its cost weighs.
+        problem: The law must keep its limits. The sizes of its weights do not count.
 
     Returns:
         The law and the ellipsoids, which have passed their check.
