@@ -15,7 +15,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 
 _CLUSTER_QUEUE = 1024
 _CONNECT_SECONDS = 10
+_HAND_ON_SECONDS = 10
 _turn = threading.Lock()  # a Dask worker may have several threads, and a solver serves one
 
 
@@ -138,8 +139,12 @@ class Batch(Generic[Task, Result]):
 
         @self._stack.callback
         def stop() -> None:
-            # loky's thread crashes if it is stopped with a task that it has yet to hand on.
-            wait([task for task in self._running if not task.running()], 0.2)
+            # loky's thread crashes if it is stopped with a task that it has yet to hand on. It
+            # takes them in order, so none is left once it has taken one more, which does nothing.
+            with suppress(BrokenExecutor):
+                last, give_up = pool.submit(int), time.monotonic() + _HAND_ON_SECONDS
+                while not (last.running() or last.done()) and time.monotonic() < give_up:
+                    time.sleep(0.002)
             pool.shutdown(kill_workers=True)
 
         return pool

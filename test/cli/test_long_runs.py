@@ -1,11 +1,13 @@
 """`rmpc table` and `rmpc verify` give one result, wherever they run and however often they stop."""
 
+import itertools
 import os
 import shlex
 import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -146,6 +148,32 @@ def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_result(rmpc, sta
     resumed, left = rmpc(f"{line} -j 1")
     assert resumed == whole and 0 < left == tasks - 3
     assert not Path(checkpoint).exists()
+
+
+def test_ctrl_c_just_as_a_task_is_queued_crashes_no_thread(monkeypatch):
+    from joblib.externals.loky import process_executor as loky
+
+    hand_on = loky._ExecutorManagerThread.add_call_item_to_queue
+    submit = loky.ProcessPoolExecutor.submit
+    submitted, crashes = itertools.count(1), []
+
+    def starved(thread):
+        hand_on(thread)
+        time.sleep(0.3)
+
+    def interrupted(*arguments):
+        future = submit(*arguments)
+        if next(submitted) == 6:
+            raise KeyboardInterrupt
+        return future
+
+    monkeypatch.setattr(loky._ExecutorManagerThread, "add_call_item_to_queue", starved)
+    monkeypatch.setattr(loky.ProcessPoolExecutor, "submit", interrupted)
+    monkeypatch.setattr(threading, "excepthook", crashes.append)
+    adding = batch.Batch(getattr, (1, "__add__"), classes=(), total=20, unit="task", jobs=2)
+    with pytest.raises(KeyboardInterrupt), adding:
+        adding.map(range(20))
+    assert crashes == []
 
 
 @each_command
