@@ -14,6 +14,7 @@ from benchmarks import page, peers
 from benchmarks.loops import Law, Trace, example, ours, run
 from rmpc_ros import Problem, ProblemError, problem_from_dict
 from rmpc_ros.examples import example_path
+from rmpc_ros.simulation.plots import legend_below
 
 BUDGET = 30.0  # seconds of computing for each run; a slower controller's run is cut short
 
@@ -98,7 +99,7 @@ def _draw(name: str, traces: dict[str, Trace], states: list[int]) -> None:
         panel.hlines([low, high], 0, times[-1], "black", "dashed", linewidth=0.8)
         panel.set_ylim(max(bottom, 1.2 * low), min(top, 1.2 * high))
     panels[-1].set_xlabel("time, s")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    legend_below(figure, panels[0].get_legend_handles_labels()[0])
     page.save(figure, name)
 
 

@@ -10,8 +10,10 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
@@ -34,6 +36,7 @@ _RUNGS = {
 }
 STYLE = {"text.parse_math": False, "text.usetex": False, "font.size": 9}
 _MOST_TUBES = 40
+_LEGEND_INCHES = 0.38
 
 
 def plot_format(path: str | os.PathLike[str]) -> str:
@@ -107,6 +110,16 @@ def plot_run(
         _draw_solve_times(next(remaining), t, solves, problem.sample_time)
         _caption(figure, panels, problem.name)
         save_figure(figure, path)
+
+
+def legend_below(figure: Figure, handles: Sequence[Artist]) -> None:
+    """Put a legend of one row under the panels, which make room for it.
+
+    matplotlib does that by itself only from 3.7 on, and Ubuntu 24.04 has 3.6.
+    """
+    strip = _LEGEND_INCHES / figure.get_figheight()
+    figure.set_layout_engine(ConstrainedLayoutEngine(rect=(0, strip, 1, 1 - strip)))
+    figure.legend(handles=handles, loc="lower center", ncols=len(handles))
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
@@ -201,4 +214,4 @@ def _caption(figure: Figure, panels: list[Axes], title: str) -> None:
         label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels())
     }
     if keys:
-        figure.legend(handles=keys.values(), loc="outside lower center", ncols=len(keys))
+        legend_below(figure, list(keys.values()))

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.offline import Table
 from rmpc_ros.simulation.plant import named_vector
-from rmpc_ros.simulation.plots import STYLE, plot_format, save_figure
+from rmpc_ros.simulation.plots import STYLE, legend_below, plot_format, save_figure
 
 _CERTIFIED, _HINT = "#009E73", "#D9D9D9"
 _MOST_PANELS = 15  # beyond which only neighbouring axes are paired
@@ -68,7 +68,7 @@ def table_figure(table: Table, through: ArrayLike | None = None) -> Figure:
         title += "\nslices through + at (" + ", ".join(f"{value:.3g}" for value in point) + ")"
     figure.suptitle(title, fontsize=12)
     keys = [Patch(color=_CERTIFIED, label="certified"), Patch(color=_HINT, label="hint only")]
-    figure.legend(handles=keys, loc="outside lower center", ncols=2)
+    legend_below(figure, keys)
     return figure
 
 

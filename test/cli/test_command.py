@@ -134,6 +134,13 @@ def test_simulate_runs_the_chosen_plant_and_saves_its_files(rmpc):
     assert Path("run.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize("grouping", ["tube", "single", "adaptive"])
+def test_each_form_drives_the_mass_spring_and_is_plotted(rmpc, grouping):
+    status, out, _ = rmpc(f"simulate mass_spring --steps 4 --grouping {grouping} --plot run.png")
+    assert status == 0 and "all held" in out and "certified     4 of 4 steps" in out
+    assert Path("run.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_simulate_warns_of_a_plant_outside_the_model(rmpc):
     _, out, err = rmpc("simulate tank.yaml --steps 3 --set a=4")
     assert "VIOLATED" in out and "outside the stated uncertainty" in err

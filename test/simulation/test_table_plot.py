@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pytest
 
 from rmpc_ros.offline import Cell, Table
 from rmpc_ros.simulation.table_plot import table_figure
@@ -24,3 +25,13 @@ def test_each_slice_shows_its_own_cells_in_the_colour_of_their_certificate():
     assert green(None) == [1, 1, 1]
     assert green([0, 0, 1]) == [0, 1, 1]
     assert green([2, 2, 2]) == [0, 0, 0]
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_the_legend_is_inside_the_picture_and_below_every_panel(size):
+    none = np.zeros(0)
+    cell = Cell(np.zeros(size), np.ones(size), 0.5, none, none, none, {})
+    figure = table_figure(Table("", np.eye(size), tuple("abcd"[:size]), (cell,)))
+    figure.draw_without_rendering()
+    box = figure.legends[0].get_window_extent()
+    assert 0 <= box.y0 < box.y1 <= min(axes.get_tightbbox().y0 for axes in figure.axes)
