@@ -18,6 +18,8 @@ from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem import Problem, ProblemError, load_problem
 from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.problem.features import features_of
+from rmpc_ros.sdp import compilation
+from rmpc_ros.sdp.builtin import why_slow
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.family import Terminal
 
@@ -46,10 +48,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     limit = TimeLimit(arguments.time_limit)
     try:
-        with limit:
+        # A compilation that was cut short would start afresh in every check.
+        with limit, compilation.watched_by(limit.paused):
             return 0 if _check(arguments, limit) else 1
     except OutOfTime:
         show("UNFINISHED", f"after {limit.seconds:g} s it was still {limit.doing}")
+        if reason := why_slow():
+            show("", reason)
         show("", "--time-limit gives it longer")
         return 1
 
@@ -77,7 +82,9 @@ def _check(arguments: argparse.Namespace, limit: TimeLimit) -> bool:
     limit.doing = "solving the first step"
     first = controller.step(problem.simulation.initial_state)
     _describe_start(problem, controller, first)
-    return first.certified and try_closed_loop(problem, controller, first, limit)
+    solves_lmis = controller.grouping != "tube" or controller.method == "nl_rmpc"
+    handicap = why_slow() if solves_lmis and settings.solver == "builtin" else ""
+    return first.certified and try_closed_loop(problem, controller, first, limit, handicap)
 
 
 def _describe_terminal(terminal: Terminal, problem: Problem) -> None:

@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from rmpc_ros.cli import check, examples, init, plot, replay, simulate, table, verify
+from rmpc_ros.sdp import compilation
 
 _COMMANDS = (init, check, table, plot, simulate, verify, replay, examples)
 
@@ -47,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names need not fit the locale
     try:
-        with _sigterm_interrupts(), warnings.catch_warnings():
+        with _sigterm_interrupts(), compilation.watched_by(_compiling), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report(f"warning: {message}")
             arguments = _parser().parse_args(words)
             status = int(arguments.run(arguments))
@@ -85,6 +86,25 @@ def _sigterm_interrupts() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Announce a compilation, and leave Ctrl-C and SIGTERM to the system while it lasts.
+
+    A KeyboardInterrupt would have to wait for LLVM to return, and is lost if it is raised in one of
+    numba's callbacks. The solver is compiled before any worker starts or any file is written.
+    """
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    stops = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
+    sys.stdout.flush()
+    handlers = {n: signal.signal(n, signal.SIG_DFL) for n in stops if callable(signal.getsignal(n))}
+    try:
+        _report(compilation.ANNOUNCEMENT)
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -23,9 +23,12 @@ _MOST_STEPS = 200  # for a plant that has yet to come nearer its reference
 
 
 def try_closed_loop(
-    problem: Problem, controller: Controller, first: Step, limit: TimeLimit
+    problem: Problem, controller: Controller, first: Step, limit: TimeLimit, handicap: str = ""
 ) -> bool:
-    """Run the file's own move with no disturbance. Return whether all went well."""
+    """Run the file's own move with no disturbance. Return whether all went well.
+
+    `handicap` says why the steps are slower than they need be, if they are.
+    """
     progress, plant = Progress(problem), Plant(problem)
     start, reference = plant.true_state, np.atleast_2d(problem.reference)[-1]
     targets = [reference] if first.equilibrium is None else [reference, first.equilibrium]
@@ -57,7 +60,7 @@ def try_closed_loop(
         show("", finding)
     if findings and problem.terminal != "invariant" and not run.certified.all():
         show("", "with 'terminal: invariant', a certified start keeps every later step certified")
-    _show_times(run, controller)
+    _show_times(run, controller, handicap)
     return not findings
 
 
@@ -79,7 +82,7 @@ def _findings(run: Run) -> list[str]:
     return found
 
 
-def _show_times(run: Run, controller: Controller) -> None:
+def _show_times(run: Run, controller: Controller, handicap: str) -> None:
     problem, times = run.problem, run.solve_times
     if run.failures:
         show("no plan", report.failures(run.failures))
@@ -88,16 +91,23 @@ def _show_times(run: Run, controller: Controller) -> None:
     show("", f"the first step, which has no earlier one to start from, took {1e3 * first:.1f} ms")
     if late := int((later > problem.sample_time).sum()):
         show("", f"TOO SLOW in {late} of {len(later)} steps, where a lower rung would answer")
-        for line in _advice(controller):
+        for line in _advice(controller, handicap):
             show("", line)
+    elif handicap:
+        show("", handicap)
 
 
-def _advice(controller: Controller) -> Iterator[str]:
+def _advice(controller: Controller, handicap: str) -> Iterator[str]:
     """Yield the ways to a quicker step, each with what it costs."""
+    if handicap:
+        yield handicap
+        yield "try with numba first (pip install numba): it changes nothing but the speed"
     if controller.grouping != "tube":
         yield "try the grouping tube: it is as safe, but may admit fewer starts"
     if controller.method != "fixed_gain":
         yield "try the method fixed_gain: it is as safe, but may admit fewer starts"
+    if handicap:
+        return
     if controller.terminal is not None:
         yield "a shorter horizon keeps the guarantee, but admits fewer starts and moves more slowly"
     else:

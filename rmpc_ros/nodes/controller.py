@@ -124,6 +124,7 @@ class ControllerNode(LifecycleNode):
             timeout=settings.solver_timeout,
             startup_timeout=values["startup_timeout"],
             notify=self._solver_news.trigger,
+            warn=self.get_logger().warning,
         )
         try:
             supervisor.start(self._stopping)

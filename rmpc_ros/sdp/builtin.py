@@ -38,7 +38,6 @@ class _Progress(NamedTuple):
     infeasible_radius: float  # it is proved that no point within this distance is feasible
 
 
-@functools.cache
 def warm_up() -> Iteration:
     """Compile the built-in solver now, or load it from its cache, so that no solve has to.
 
@@ -52,13 +51,27 @@ def warm_up() -> Iteration:
         >>> sdp.warm_up() is sdp.warm_up()  # the second call has nothing left to do
         True
     """
-    if os.environ.get("RMPC_NUMBA") != "0" and importlib.util.find_spec("numba"):
-        try:
-            from rmpc_ros.sdp import compiled
-        except ImportError:  # numba refuses a NumPy that is newer than itself
-            return newton.advance
-        return compiled.advance
-    return newton.advance
+    return _load()[0]
+
+
+def why_slow() -> str:
+    """Say why this process has had to run the solver on NumPy, or return "" if it has not."""
+    obstacle = _load()[1] if _load.cache_info().currsize else ""
+    return obstacle and f"{obstacle}, so the LMIs are solved many times more slowly"
+
+
+@functools.cache
+def _load() -> tuple[Iteration, str]:
+    """Return the quickest iteration to be had, and what stands in the way of the compiled one."""
+    if os.environ.get("RMPC_NUMBA") == "0":
+        return newton.advance, "RMPC_NUMBA=0 turns numba off"
+    if not importlib.util.find_spec("numba"):
+        return newton.advance, "numba is not installed"
+    try:
+        from rmpc_ros.sdp import compiled
+    except ImportError as error:  # numba refuses a NumPy that is newer than itself
+        return newton.advance, f"numba cannot be imported ({error})"
+    return compiled.advance, ""
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from numba import njit, types
 from numba.extending import get_cython_function_address, intrinsic, overload, register_jitable
 
 from rmpc_ros.arrays import Array, Indices
-from rmpc_ros.sdp import kernels, newton
+from rmpc_ros.sdp import compilation, kernels, newton
 
 # No "nnan": a NaN must still fail the tests of definiteness.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
@@ -303,10 +303,11 @@ def _compile() -> Callable[..., tuple[float, bool, float, float]]:
     real, whole, table = types.float64[::1], types.int64[::1], types.int64[:, ::1]
     fields = types.Tuple((types.int64, whole, whole, table, real, real, real, table, real, whole))
     signature = (fields, real, real, real, real, types.float64)
-    try:
-        return njit(signature, cache=True, **_OPTIONS)(entry)  # type: ignore[no-any-return]
-    except RuntimeError:  # there is no folder to which the cache can be written
-        return njit(signature, **_OPTIONS)(entry)  # type: ignore[no-any-return]
+    with compilation.watching(entry):
+        try:
+            return njit(signature, cache=True, **_OPTIONS)(entry)  # type: ignore[no-any-return]
+        except RuntimeError:  # there is no folder to which the cache can be written
+            return njit(signature, **_OPTIONS)(entry)  # type: ignore[no-any-return]
 
 
 _entry = _compile()

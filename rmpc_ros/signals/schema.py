@@ -206,7 +206,7 @@ CONTROLLER = (
     ),
     Spec(
         "startup_timeout", 120.0, _seconds(0.001, 3600),
-        "How long a solver process may take to start, compile and warm up.",
+        "How long a solver process may take to start and warm up, not counting a compilation.",
     ),
 )  # fmt: skip
 

@@ -3,7 +3,9 @@
 import subprocess
 import sys
 import time
+from contextlib import closing
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -14,6 +16,7 @@ from rmpc_ros.control.watchdog.supervisor import DeliveryStatus, SolverError, Su
 from rmpc_ros.control.watchdog.worker import Setup
 from rmpc_ros.examples import example_path
 from rmpc_ros.problem import load_problem, with_weights
+from rmpc_ros.sdp import warm_up
 
 PROBLEM = load_problem(example_path("mass_spring_published"))
 SETUP = Setup(PROBLEM, None, None, "builtin")
@@ -145,3 +148,29 @@ def test_the_supervising_process_imports_neither_a_solver_nor_ros():
         "print([name for name in ('numba', 'cvxpy', 'rclpy') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+
+
+def test_a_compilation_does_not_count_against_the_startup_timeout(monkeypatch, tmp_path):
+    pytest.importorskip("numba")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    now, warnings = [0.0], []
+    clock = SimpleNamespace(monotonic=lambda: now[0])
+    monkeypatch.setattr("rmpc_ros.control.watchdog.supervisor.time", clock)
+    with closing(Supervisor(SETUP, startup_timeout=10, warn=warnings.append)) as supervisor:
+        wait(supervisor, lambda _: warnings)
+        assert "compiling the solver" in warnings[0]
+        now[0] = 600.0
+        supervisor.poll()
+        assert supervisor.failures == 0
+        now[0] = 6000.0
+        supervisor.poll()
+        assert "still compiling" in supervisor.last_failure
+
+
+def test_a_solver_from_the_cache_is_not_announced():
+    pytest.importorskip("numba")
+    warm_up()
+    warnings = []
+    with closing(Supervisor(SETUP, warn=warnings.append)) as supervisor:
+        supervisor.start()
+    assert warnings == []

@@ -5,6 +5,8 @@ from __future__ import annotations
 import signal
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 from rmpc_ros.cli.support.report import show
@@ -40,6 +42,17 @@ class TimeLimit:
         if self._has_timer:
             signal.setitimer(signal.ITIMER_REAL, 0)
             signal.signal(signal.SIGALRM, self._handler)
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Do not count the time that is spent in here."""
+        since = time.monotonic()
+        if self._has_timer:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+        yield
+        self._started += time.monotonic() - since
+        if self._has_timer:
+            self._set_alarm()
 
     def _set_alarm(self) -> None:
         # It rings again soon, in case the exception is raised where Python discards it.

@@ -10,7 +10,19 @@ from enum import Enum
 from typing import TYPE_CHECKING
 
 from rmpc_ros.control.watchdog.process import SolverProcess
-from rmpc_ros.control.watchdog.worker import Done, Ended, Ready, Reply, Reset, SetCost, Setup, Solve
+from rmpc_ros.control.watchdog.worker import (
+    Compiled,
+    Compiling,
+    Done,
+    Ended,
+    Ready,
+    Reply,
+    Reset,
+    SetCost,
+    Setup,
+    Solve,
+    Uncompiled,
+)
 from rmpc_ros.prediction.step import Failure
 
 if TYPE_CHECKING:
@@ -23,6 +35,7 @@ _SOLVER_SHARE = 0.9
 # One request may wait behind an overrunning one. More would only expire in the queue.
 _MOST_UNFINISHED = 2
 _RETRY_PAUSE = 1.0  # seconds, after a replacement that failed to start
+_LONGEST_COMPILATION = 1800.0  # seconds; only a process that hangs takes so long
 
 
 class SolverError(RuntimeError):
@@ -63,7 +76,9 @@ class Supervisor:
 
     A tick is `submit`, then `collect` once `poll` is true or the deadline has come. `notify` is
     called from another thread whenever a `poll` is worthwhile. A process is replaced if it dies,
-    overruns a deadline by `timeout` seconds, or is not ready in `startup_timeout` seconds.
+    overruns a deadline by `timeout` seconds, or is not ready in `startup_timeout` seconds, not
+    counting the time for which numba compiles. `warn` is given what the user should hear of numba,
+    in the thread that polls.
     """
 
     def __init__(
@@ -73,6 +88,7 @@ class Supervisor:
         timeout: float = 1.0,
         startup_timeout: float = 120.0,
         notify: Callable[[], None] = lambda: None,
+        warn: Callable[[str], object] = lambda _: None,
     ) -> None:
         self.timeout = timeout
         self.ready = False
@@ -82,6 +98,9 @@ class Supervisor:
         self._setup = setup
         self._startup_timeout = startup_timeout
         self._notify = notify
+        self._warn = warn
+        self._warned_of_numba = False
+        self._compiling_since: float | None = None
         self._news = threading.Event()
         self._process: SolverProcess | None = None
         self._lost: SolverProcess | None = None
@@ -176,6 +195,15 @@ class Supervisor:
             del self._unfinished[message.ticket]
             if message.ticket == self._ticket:
                 self._note_done(message)
+        elif isinstance(message, Compiling):
+            self._compiling_since = time.monotonic()
+            self._warn(message.announcement)
+        elif isinstance(message, Compiled) and self._compiling_since is not None:
+            self._start_time += time.monotonic() - self._compiling_since
+            self._compiling_since = None
+        elif isinstance(message, Uncompiled) and not self._warned_of_numba:
+            self._warned_of_numba = True
+            self._warn(message.reason)
         elif isinstance(message, Ended):
             self._give_up(message.reason)
 
@@ -193,13 +221,16 @@ class Supervisor:
         if self._process is None:
             if now >= self._start_time:
                 self._spawn()
+        elif not self.ready and self._compiling_since is not None:
+            if now > self._compiling_since + _LONGEST_COMPILATION:
+                self._give_up(f"still compiling after {_LONGEST_COMPILATION:g} s")
         elif not self.ready and now > self._start_time + self._startup_timeout:
             self._give_up(f"not ready after {self._startup_timeout:g} s")
         elif now > min(self._unfinished.values(), default=now) + self.timeout:
             self._give_up(f"no answer {self.timeout:g} s after a deadline")
 
     def _spawn(self) -> None:
-        self._start_time = time.monotonic()
+        self._start_time, self._compiling_since = time.monotonic(), None
         try:
             self._process = SolverProcess(self._setup, self._announce)
         except OSError as error:

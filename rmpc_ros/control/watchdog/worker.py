@@ -1,6 +1,6 @@
 """The solver process: a `Planner` that answers its supervisor over a socket.
 
-The supervisor imports the messages from here, so the solver is imported only inside `_serve`.
+The supervisor imports the messages from here, so the solver is imported only inside functions.
 """
 
 from __future__ import annotations
@@ -11,6 +11,8 @@ import os
 import signal
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING
@@ -57,6 +59,25 @@ class Reset:
 
 
 @dataclass(frozen=True)
+class Compiling:
+    """numba has started on the solver, which was not in its cache."""
+
+    announcement: str
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """numba has finished."""
+
+
+@dataclass(frozen=True)
+class Uncompiled:
+    """The steps solve LMIs without numba."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
 class Ready:
     """What the planner chose, which a replacement process must choose too."""
 
@@ -98,11 +119,26 @@ def main(descriptor: int, parent: int) -> None:
         return
     with Connection(descriptor) as connection:
         try:
-            _serve(connection)
+            with _reporting_compilation(connection):
+                _serve(connection)
         except (EOFError, ConnectionError):
             pass  # the supervisor has gone
         except BaseException as error:
             connection.send(Ended(_describe(error)))
+
+
+@contextmanager
+def _reporting_compilation(connection: Connection) -> Iterator[None]:
+    from rmpc_ros.sdp import compilation
+
+    @contextmanager
+    def watcher() -> Iterator[None]:
+        connection.send(Compiling(compilation.ANNOUNCEMENT))
+        yield
+        connection.send(Compiled())
+
+    with compilation.watched_by(watcher):
+        yield
 
 
 def _serve(connection: Connection) -> None:
@@ -115,16 +151,28 @@ def _serve(connection: Connection) -> None:
     if setup.cost is not None:
         planner.set_cost(setup.cost)
     planner.warm_up(setup.method)
+    _mention_numba(setup, planner.grouping, connection)
     gc.freeze()  # a full collection over everything imported would outlast a tick
     connection.send(Ready(planner.terminal, planner.grouping, planner.choice.reason))
     while True:
         message = connection.recv()
         if isinstance(message, Solve):
             connection.send(_solve(planner, message, connection))
+            if message.method != setup.method:
+                setup = replace(setup, method=message.method)
+                _mention_numba(setup, planner.grouping, connection)
         elif isinstance(message, SetCost):
             planner.set_cost(message.cost)
         else:
             planner.reset()
+
+
+def _mention_numba(setup: Setup, grouping: str, connection: Connection) -> None:
+    from rmpc_ros.sdp.builtin import why_slow
+
+    solves_lmis = grouping != "tube" or setup.method == "nl_rmpc"
+    if solves_lmis and setup.solver == "builtin" and (reason := why_slow()):
+        connection.send(Uncompiled(reason))
 
 
 def _solve(planner: Planner, solve: Solve, connection: Connection) -> Done:
