@@ -32,7 +32,7 @@ def without_shared_memory() -> Iterator[None]:
         and not any(map(os.environ.get, _PROFILES))
         and os.environ.setdefault(_TRANSPORTS, "UDPv4") == "UDPv4"
     )
-    if not ours or os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") != "LOCALHOST":
+    if not ours or not _confined_to_localhost():
         yield
         return
     # Under LOCALHOST, rmw_fastrtps adds shared memory whatever the settings say. Fast DDS carries
@@ -45,6 +45,12 @@ def without_shared_memory() -> Iterator[None]:
             yield
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def _confined_to_localhost() -> bool:
+    """Up to Jazzy, rcl lets ROS_LOCALHOST_ONLY=1 override the range. Later ones ignore it."""
+    only = os.environ.get("ROS_LOCALHOST_ONLY") == "1"
+    return only or os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST"
 
 
 @contextmanager
