@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,8 @@ import yaml
 
 from rmpc_ros.examples import example_path
 from rmpc_ros.problem import Problem
-from rmpc_ros.recordings.track import Record, Sample, from_statuses, from_topics
+from rmpc_ros.recordings.storage import open_bag, read_records
+from rmpc_ros.recordings.track import Sample, from_statuses, from_topics
 from rmpc_ros.signals.fields import PACKAGES
 from rmpc_ros.signals.schema import CONTROLLER, ParameterError
 from rmpc_ros.signals.wiring import wire
@@ -70,13 +70,13 @@ def read_samples(
     With `statuses`, the controller's status is used if the bag has it.
     """
     prefix = f"/{namespace.strip('/')}".rstrip("/") + "/"
-    with _opened(path) as reader:
+    with open_bag(path) as reader:
         types = {connection.topic: connection.msgtype for connection in reader.connections}
         own = [t for t, kind in types.items() if kind == _STATUS and t.startswith(prefix)]
         if statuses and len(own) > 1:
             raise ValueError(f"it has {' and '.join(own)}; choose one with --namespace")
         if statuses and own:
-            return from_statuses(problem, _records(reader, {own[0]: own[0]})), own, 0
+            return from_statuses(problem, read_records(reader, {own[0]: own[0]})), own, 0
         wiring, names = wire(problem, values), {}
         ends: list[Any] = [*wiring.sources, wiring.command]
         for end in ends:
@@ -86,28 +86,5 @@ def read_samples(
                 have = ", ".join(f"{name} ({types[name]})" for name in sorted(types)) or "nothing"
                 raise ValueError(f"it has no {kind} on {topic}, only {have}; see --params")
             names[topic] = end.topic
-        samples, unusable = from_topics(problem, wiring, values, _records(reader, names))
+        samples, unusable = from_topics(problem, wiring, values, read_records(reader, names))
         return samples, list(names), unusable
-
-
-@contextmanager
-def _opened(path: str) -> Iterator[Any]:
-    try:
-        from rosbags.highlevel import AnyReader
-        from rosbags.typesys import Stores, get_typestore
-    except ImportError:
-        raise ImportError("reading a bag needs rosbags: pip install rosbags") from None
-    os.stat(path)
-    try:
-        with AnyReader([Path(path)], default_typestore=get_typestore(Stores.LATEST)) as reader:
-            yield reader
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    except Exception as error:  # each storage format and decoder has errors of its own
-        raise ValueError(f"{path}: cannot be read as a bag: {error}") from None
-
-
-def _records(reader: Any, names: Mapping[str, str]) -> Iterator[Record]:
-    wanted = [connection for connection in reader.connections if connection.topic in names]
-    for connection, time, data in reader.messages(connections=wanted):
-        yield names[connection.topic], time, reader.deserialize(data, connection.msgtype)
