@@ -30,7 +30,7 @@ PUBLIC = {
     ),
     "rmpc_ros.problem": (
         "Block Cost Features Limits Model Parameter Problem ProblemError Scenario Signal "
-        "TableSpec load_problem problem_from_dict with_weights"
+        "TableSpec Timing load_problem problem_from_dict with_weights"
     ),
     "rmpc_ros.sdp": (
         "Breakdown LMI Program Solution Solver Status TermList Terms get_solver "

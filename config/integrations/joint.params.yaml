@@ -7,4 +7,5 @@
     command_type: Float64MultiArray
     command_topic: effort_controller/commands
     trajectory_topic: joint_trajectory
+    on_activate: hold
     safe_input: [0.0]

@@ -10,4 +10,7 @@
     command_topic: cmd_vel
     command_fields: [linear.x, angular.z]
     command_frame: base_link
+    reference_topic: goal_pose
+    reference_type: PoseStamped
+    on_activate: hold
     safe_input: [0.0, 0.0]

@@ -3,7 +3,7 @@
 format: 1
 name: mobile_base
 sample_time: 0.1
-horizon: 3
+horizon: 10
 states: [distance, speed, heading, turn_rate]
 inputs: [speed_command, turn_command]
 parameters:
@@ -18,6 +18,8 @@ model:
     - [0, 0, 0, 1]
     - [0, 0, 0, -1/lag]
   B: [[0, 0], [1/lag, 0], [0, 0], [0, 1/lag]]
+  latency: [0, 0.02] # from a tick to its command's effect, under a control loop of 100 Hz
+  state_age: 0.04 # for odometry at 50 Hz, which diff_drive_controller publishes by default
 estimation_error: [0.001, 0.002, 0.001, 0.002] # of the odometry
 constraints:
   state: {min: [-1, -0.5, -0.3, -1], max: [2.1, 0.5, 0.3, 1]}

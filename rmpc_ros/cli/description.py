@@ -63,7 +63,15 @@ def _show_features(problem: Problem) -> None:
         show("rate", f"{vector(features.rate_min)} to {vector(features.rate_max)} in one step")
     if features.state.any() or features.input.any():
         show("about", f"the operating point x {vector(features.state)}, u {vector(features.input)}")
-    if features.delay:
+    if timing := features.timing:
+        show("latency", f"{timing.low:g} to {timing.high:g} s from a tick to its command's effect")
+        if timing.state_age is not None:
+            show("state age", f"up to {timing.state_age:g} s at a tick")
+        elif not timing.is_whole:
+            show(
+                "state age", "zero here; the node adds one, so state model.state_age to check that"
+            )
+    elif features.delay:
         seconds = features.delay * problem.sample_time
         show("delay", f"{count(features.delay, 'step')}, or {seconds:g} s")
     if features.error.any():

@@ -32,8 +32,9 @@ model:
   B: [0, 1/mass]
   # An unknown push Bw w with |w| <= bound:
   # disturbance: {Bw: [0, 1/mass], bound: 0.05}
-  # Whole steps from a command to its effect:
-  # delay: 1
+  # Seconds from a tick to its command's effect, and how old a state may be at a tick:
+  # latency: [0, 0.01]
+  # state_age: 0.02
 
 # These hold at every sample, for every plant above. Write .inf for no limit.
 constraints:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from numbers import Real
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -40,6 +42,13 @@ def as_vector(value: ArrayLike, names: tuple[str, ...], what: str) -> Array:
             f"{what} needs {len(names)} entries ({', '.join(names)}), but has shape {array.shape}"
         )
     return array.reshape(-1)
+
+
+def as_age(age: object) -> float:
+    """Return the seconds between a measurement and its tick."""
+    if isinstance(age, bool) or not isinstance(age, Real) or not 0 <= float(age) < LARGEST:
+        raise ValueError(f"age must be a finite number of seconds from 0, not {age!r}")
+    return float(age)
 
 
 def as_safe_input(problem: Problem, safe_input: ArrayLike | None) -> Array:

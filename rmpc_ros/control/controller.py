@@ -81,7 +81,12 @@ class Controller:
         self._ladder = Ladder(problem, table, self.terminal, safe_input)
 
     def step(
-        self, x: ArrayLike, reference: ArrayLike | None = None, deadline: float | None = None
+        self,
+        x: ArrayLike,
+        reference: ArrayLike | None = None,
+        deadline: float | None = None,
+        *,
+        age: float = 0.0,
     ) -> Step:
         """Return the input for the next sample. The controller assumes that it is applied.
 
@@ -91,6 +96,8 @@ class Controller:
                 steps 1 … N. None keeps the last, which at first is the problem's own.
             deadline: The seconds that the step may take. None takes as long as needed, and 0
                 solves nothing. A solver stops only between iterations, so this is no hard limit.
+            age: The seconds since x was measured. A step is not certified if that is more than the
+                problem's `state_age`.
 
         Returns:
             The input, whether it is certified, and what else is known about it.
@@ -112,11 +119,35 @@ class Controller:
             raise ValueError(f"deadline must be None or at least 0 seconds, not {deadline!r}")
 
         # `Ladder._tick` has the whole tick. This is the solve for which it waits.
-        request, answer = self._ladder.observe(x, reference), None
+        request, answer = self._ladder.observe(x, reference, age), None
         if deadline != 0:
             until = None if deadline is None else started + _SOLVER_SHARE * min(deadline, 1e9)
             *_, answer = self._planner.answers(request, self.method, until)  # the last is the best
         return self._ladder.decide(answer).but(solve_time=time.monotonic() - started)
+
+    def measure(self, x: ArrayLike, age: float) -> None:
+        """Tell the controller of a further state that was measured since the last step.
+
+        Under a `state_age`, the measurements must lie no further apart than that age, or than the
+        sample time if that is longer. Give them in order, and the newest to `step`.
+
+        Args:
+            x: The measured state.
+            age: How many seconds before the coming step it was measured.
+
+        Raises:
+            ValueError: An argument is not valid.
+
+        Example:
+            >>> from rmpc_ros import Controller, load_problem
+            >>> from rmpc_ros.examples import example_path
+            >>> folder = example_path("servo").parent / "integrations"
+            >>> controller = Controller(load_problem(folder / "joint.yaml"))
+            >>> controller.measure([0.5, 0], age=0.04)
+            >>> controller.step([0.5, 0], age=0.007).certified
+            True
+        """
+        self._ladder.measure(x, age)
 
     def gap(self, samples: int | None = None, held: bool = True) -> None:
         """Tell the controller that samples were lost since the last step.

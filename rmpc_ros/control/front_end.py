@@ -39,6 +39,11 @@ class FrontEnd:
         """Whether the commands that it remembers are those that the plant had."""
         return not self._unknown
 
+    @property
+    def past_inputs(self) -> Array:
+        """The last commands, the newest first."""
+        return self._past
+
     def reset(self) -> None:
         """Start from a plant that has had the safe input for as long as matters."""
         self._past = np.tile(self._safe, (self._features.memory, 1))  # the newest first

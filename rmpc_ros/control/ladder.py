@@ -14,15 +14,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.arguments import as_safe_input, as_trajectory, as_vector
+from rmpc_ros.control.arguments import as_age, as_safe_input, as_trajectory, as_vector
 from rmpc_ros.control.choice import checked_terminal, choose, planned_core, reweighted
 from rmpc_ros.control.fallback import Fallback, Mode
 from rmpc_ros.control.front_end import FrontEnd
 from rmpc_ros.control.guard import Guard
 from rmpc_ros.control.monitor import Monitor
+from rmpc_ros.control.recovery import OnBrokenLimit, Recovery
 from rmpc_ros.control.rounding import Rounding
 from rmpc_ros.offline.table import Table
 from rmpc_ros.offline.table_rung import TableRung
+from rmpc_ros.prediction.carry import Carrier, Estimate
 from rmpc_ros.prediction.plan import Answer, Request, no_plan
 from rmpc_ros.prediction.sides import covered_steps
 from rmpc_ros.prediction.stage import Stage
@@ -35,6 +37,7 @@ from rmpc_ros.terminal.goal import Targets
 
 _UNEXPLAINED = "model violation: the stated uncertainty and disturbance do not explain this state"
 _UNKNOWN_PAST = "not certified: the inputs that the plant had during the gap are not known"
+TIMING_FAULT = "timing fault"
 _WITHDRAWN = "not certified until a solve succeeds"
 _INADMISSIBLE = "the reference is no admissible equilibrium"
 
@@ -54,6 +57,7 @@ class Ladder:
         table: Table | None = None,
         terminal: Terminal | None = None,
         safe_input: ArrayLike | None = None,
+        on_broken_limit: OnBrokenLimit = "least_excess",
     ) -> None:
         """`terminal` is a planner's set, which is checked again; by default, that of `auto`."""
         self.problem, self.safe_input = problem, as_safe_input(problem, safe_input)
@@ -73,18 +77,25 @@ class Ladder:
         self._rounding = Rounding(stage.scales.x, origin[: len(stage.A)])
         self._front = FrontEnd(problem, core, self.safe_input)
         self._safe = np.pad(self.safe_input - features_of(problem).input, (0, core.virtual_inputs))
+        self._carrier, self._on_broken_limit = Carrier(problem), on_broken_limit
+        self._recovery = None if on_broken_limit == "least_excess" else Recovery(core)
+        self.state = problem.simulation.initial_state  # the estimate at the last tick
+        self._doubt, self._doubted_ticks = "", 0  # a fault of the timing, and how long it tells
         self._number = 0
         self._waiting: _Tick | None = None  # a tick that `decide` has yet to finish
         self._last: tuple[Array, Array] | None = None  # state and input, if the next follows them
         self.reset()
 
-    def _tick(self, measured: Array) -> _Tick:
+    def _tick(self, estimate: Estimate) -> _Tick:
         fallback, guard = self._fallback, self._guard
 
         # 1. Express the state and the reference as the core problem has them.
-        x, reference = self._front.to_core(measured, self._reference)
+        x, reference = self._front.to_core(estimate.x, self._reference)
 
         # 2. Ask the monitor whether the model explains this state. If not, trust nothing stored.
+        # It cannot tell after a fault of the timing, which no stored plan has allowed for either.
+        if estimate.fault:
+            self.doubt(estimate.fault)
         last = self._last
         unexplained = last is not None and not self._monitor.explains(*last, x, fallback.age)
         if unexplained:
@@ -101,8 +112,8 @@ class Ladder:
         notes = [_UNEXPLAINED if unexplained else "", solved.step.detail]
 
         # 4. Take the highest certified rung that the guard lets pass, and store its plan.
-        step, past_is_known = None, self._front.past_is_known
-        for offer in self._certified_rungs(request, solved) if past_is_known else ():
+        step, trusted = None, self._front.past_is_known and not self._doubted_ticks
+        for offer in self._certified_rungs(request, solved) if trusted else ():
             objection = guard.objection(request, offer.step.u)
             if not objection:
                 step = offer.step if offer.plan is None else fallback.follow(offer.plan, offer.step)
@@ -114,10 +125,13 @@ class Ladder:
         if step is None:
             step, reasons = self._best_effort(x, solved.step)
             notes += reasons
+        elif self._recovery:
+            self._recovery.reset()
 
         # 6. Hold the input to its limits, and keep it for the next tick's monitor.
         u = guard.saturated(x, step.u)
-        self._last = (x, u) if past_is_known else None
+        self._last = (x, u) if trusted else None
+        self._doubted_ticks = max(self._doubted_ticks - 1, 0)
 
         # 7. Say whether the reference can be met. A lower rung has not looked at it.
         fresh, admissible = step.source in SOLVED, step.reference_admissible
@@ -164,10 +178,21 @@ class Ladder:
     def _best_effort(self, x: Array, solved: Step) -> tuple[Step, list[str]]:
         """Return the solver's input, or the terminal law's, or the safe input, with the reasons."""
         reasons = []
-        if not self._front.past_is_known:
+        if self._doubted_ticks:
+            reasons.append(f"{TIMING_FAULT}: {self._doubt}")
+        elif not self._front.past_is_known:
             reasons.append(_UNKNOWN_PAST)
         elif self._fallback.mode is Mode.WITHDRAWN:
             reasons.append(_WITHDRAWN)
+        if self._recovery and not solved.certified:
+            if self._on_broken_limit == "safe_input" and self._recovery.broken(x).any():
+                reasons.append("beyond a limit: safe input")
+                return Step(
+                    self._safe, False, Source.BEST_EFFORT, tightest=solved.tightest
+                ), reasons
+            if self._on_broken_limit == "recover" and (u := self._recovery.input_at(x)) is not None:
+                reasons.append("returning from beyond a limit, within the others")
+                return Step(u, False, Source.BEST_EFFORT, tightest=solved.tightest), reasons
         if np.isfinite(solved.u).all():
             return Step(solved.u, False, Source.BEST_EFFORT, tightest=solved.tightest), reasons
         if self.terminal and (theta := self.terminal.holding(x)) is not None:
@@ -175,14 +200,22 @@ class Ladder:
         reasons.append("no certified plan: safe input")
         return Step(self._safe, False, Source.BEST_EFFORT), reasons
 
-    def observe(self, x: ArrayLike, reference: ArrayLike | None = None) -> Request:
+    def measure(self, x: ArrayLike, age: float) -> None:
+        """Take in a further state: see `Controller.measure`."""
+        self._carrier.take(as_vector(x, self.problem.states, "the state"), as_age(age))
+
+    def observe(
+        self, x: ArrayLike, reference: ArrayLike | None = None, age: float = 0.0
+    ) -> Request:
         """Begin a tick at the state x. A bad argument raises ValueError and changes nothing."""
-        measured = as_vector(x, self.problem.states, "the state")
+        measured, age = as_vector(x, self.problem.states, "the state"), as_age(age)
         if reference is not None:
             self._reference = as_trajectory(self.problem, reference)
         if self._waiting is not None:  # the last sample got no input
             self.gap()
-        tick = self._tick(measured)
+        self._carrier.take(measured, age)
+        estimate = self._carrier.estimate(self._front.past_inputs)
+        self.state, tick = estimate.x, self._tick(estimate)
         request, self._waiting = next(tick), tick
         return request
 
@@ -205,14 +238,25 @@ class Ladder:
         if self._waiting is not None:  # it got no input either
             samples = samples and samples + 1
         self._front.gap(samples, held)
+        self._carrier.forget()
         self._fallback.drop()
         self._waiting = self._last = None
+
+    def doubt(self, fault: str, ticks: int = 1) -> None:
+        """Certify none of so many ticks, from any that waits, since the timing is not as stated."""
+        self._doubt, self._doubted_ticks = fault, max(self._doubted_ticks, ticks)
+        self._fallback.drop()
+        self._last = None
 
     def reset(self, keep_reference: bool = False) -> None:
         """Begin a new run, with a plant that has had the safe input."""
         model = self._core.model
         self._fallback = Fallback(model.A, model.B, covered_steps(self._core))
         self._front.reset()
+        self._carrier.forget()
+        self._doubt, self._doubted_ticks = "", 0
+        if self._recovery:
+            self._recovery.reset()
         self._waiting = self._last = None
         if not keep_reference:
             self._reference = as_trajectory(self.problem, self.problem.reference)

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import sys
+import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -17,6 +20,7 @@ from rmpc_ros.control.arguments import as_trajectory
 from rmpc_ros.control.ladder import Ladder
 from rmpc_ros.control.watchdog.supervisor import SolverError, Supervisor
 from rmpc_ros.control.watchdog.worker import Setup
+from rmpc_ros.nodes.action import TrajectoryAction
 from rmpc_ros.nodes.controller_topics import Topics
 from rmpc_ros.nodes.endpoints import advertise
 from rmpc_ros.nodes.health import ERROR, OK, WARN, diagnostic
@@ -24,18 +28,21 @@ from rmpc_ros.nodes.loop import Configuration, Loop
 from rmpc_ros.nodes.parameters import Parameters, find_file
 from rmpc_ros.nodes.runtime import STEADY, ros_process, spin
 from rmpc_ros.nodes.transport import without_shared_memory
-from rmpc_ros.offline import load_table
-from rmpc_ros.problem import load_problem
+from rmpc_ros.offline import Table, load_table
+from rmpc_ros.problem import Problem, ProblemError, load_problem
+from rmpc_ros.problem.features import features_of
+from rmpc_ros.signals.goals import Code, Goal, RefusalError
 from rmpc_ros.signals.schema import CONTROLLER
-from rmpc_ros.signals.settings import resolve
-from rmpc_ros.signals.target import Target
-from rmpc_ros.signals.wiring import wire
+from rmpc_ros.signals.settings import resolve, ticks_on_grid, with_state_ages
+from rmpc_ros.signals.target import Target, standstill
+from rmpc_ros.signals.wiring import Wiring, wire
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
+_TRIAL_SECONDS = 5.0
 
 
 class ControllerNode(LifecycleNode):
-    """Loads a problem on configure, and answers each state sample while active."""
+    """Loads a problem on configure, and ticks while active."""
 
     def __init__(self, stopping: Callable[[], bool] = lambda: False) -> None:
         with without_shared_memory():
@@ -43,8 +50,15 @@ class ControllerNode(LifecycleNode):
         self._stopping = stopping
         self._configuration: Configuration | None = None
         self._loop: Loop | None = None
+        self._action: TrajectoryAction | None = None
         self._lifecycle = (OK, "unconfigured")
-        self._topics = Topics(self, self._on_state, self._on_reference, self._on_trajectory)
+        self._topics = Topics(
+            self,
+            self._on_state,
+            self._on_reference,
+            self._on_trajectory,
+            self._on_standard_reference,
+        )
         self._diagnostics = advertise(self, DiagnosticArray, "/diagnostics")
         self._values = Parameters(self, CONTROLLER, self._on_parameters)
         self.add_on_set_parameters_callback(self._keep_clock)  # rclpy runs the newest first
@@ -111,8 +125,30 @@ class ControllerNode(LifecycleNode):
         table = None
         if values["table_file"]:
             table = load_table(find_file("table_file", values["table_file"]), problem)
-        settings, wiring = resolve(problem, values), wire(problem, values)
-        self._topics.connect(wiring)  # first, so that they match while the solver warms up
+        on_grid, wiring = ticks_on_grid(problem, values), wire(problem, values)
+        resolve(problem, values)  # a bad parameter is refused before any solver starts
+        self._topics.connect(wiring, on_grid)  # first, so that they match while the solver warms up
+        self._serve_action(wiring.action_name)
+
+        # Of the ages that a file leaves open, take the greatest under which the plant has a plan.
+        *wider, narrowest = with_state_ages(problem) if on_grid else [problem]
+        for candidate in wider:
+            with suppress(ProblemError, SolverError):
+                configuration = self._prepare(candidate, table, values, wiring)
+                if _has_first_plan(configuration, self._stopping):
+                    break
+                configuration.supervisor.close()
+        else:
+            configuration = self._prepare(narrowest, table, values, wiring)
+        self.get_logger().info(f"grouping {configuration.supervisor.choice}")
+        if wider and (timing := features_of(configuration.problem).timing):
+            self.get_logger().info(f"the file states no state_age, so it is {timing.oldest:g} s")
+        return replace(configuration, on_grid=on_grid, action=self._action)
+
+    def _prepare(
+        self, problem: Problem, table: Table | None, values: dict[str, Any], wiring: Wiring
+    ) -> Configuration:
+        settings = resolve(problem, values)
         supervisor = Supervisor(
             Setup(
                 settings.problem,
@@ -128,13 +164,33 @@ class ControllerNode(LifecycleNode):
         )
         try:
             supervisor.start(self._stopping)
-            ladder = Ladder(settings.problem, table, supervisor.terminal, values["safe_input"])
+            ladder = Ladder(
+                settings.problem,
+                table,
+                supervisor.terminal,
+                values["safe_input"],
+                values["on_broken_limit"],
+            )
+            rest = standstill(problem) if values["on_activate"] == "hold" else None
         except BaseException:
             supervisor.close()
             raise
-        self.get_logger().info(f"grouping {supervisor.choice}")
-        target = Target(problem, wiring.trajectory_fields, settings.reference)
+        target = Target(problem, wiring.trajectory_fields, settings.reference, rest)
         return Configuration(problem, settings, wiring, target, ladder, supervisor)
+
+    def _serve_action(self, name: str) -> None:
+        """The server outlasts a cleanup, so that the result of its last goal is still delivered."""
+        if self._action and self._action.name != name:
+            self._action.destroy()
+            self._action = None
+        if name and not self._action:
+            self._action = TrajectoryAction(self, name, self._start_goal)
+
+    def _start_goal(self, request: Any) -> Goal:
+        if self._loop is None or self._configuration is None or self._loop.health.lacks_state:
+            raise RefusalError(Code.INVALID_GOAL, "the controller is not active, or has no state")
+        target, settings = self._configuration.target, self._configuration.settings
+        return Goal(request, target, settings.goal_defaults, self.get_clock().now().nanoseconds)
 
     def _stop_loop(self) -> None:
         loop, self._loop = self._loop, None
@@ -159,6 +215,16 @@ class ControllerNode(LifecycleNode):
 
     def _on_reference(self, flat: Array) -> None:
         self._retarget(lambda now: now.target.hold(as_trajectory(now.problem, flat)))
+
+    def _on_standard_reference(self, message: Any) -> None:
+        def change(now: Configuration) -> None:
+            form, target = now.wiring.reference, now.target
+            assert form is not None
+            frame = self._loop.parts.frame if self._loop else ""
+            reference = form.read(message, target.standing, target.state, frame)
+            target.hold(as_trajectory(now.problem, reference))
+
+        self._retarget(change)
 
     def _on_trajectory(self, message: Any) -> None:
         stamp = self.get_clock().now().nanoseconds
@@ -230,6 +296,18 @@ class ControllerNode(LifecycleNode):
                 return response
 
         service.callback = guarded
+
+
+def _has_first_plan(configuration: Configuration, stopping: Callable[[], bool]) -> bool:
+    """Return whether the solver finds a plan from the file's own start state."""
+    ladder, supervisor = configuration.ladder, configuration.supervisor
+    request = ladder.observe(configuration.problem.simulation.initial_state)
+    supervisor.submit(request, "fixed_gain", time.monotonic() + _TRIAL_SECONDS)
+    while not (supervisor.poll() or stopping()):
+        time.sleep(0.005)
+    answer = supervisor.collect().answer
+    ladder.reset()
+    return answer is not None and answer.plan is not None
 
 
 def main() -> int:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from rclpy.duration import Duration
 from rclpy.node import Node
+from rclpy.subscription import Subscription
 from std_msgs.msg import Header
 
 from rmpc_ros.arrays import Array
@@ -19,16 +20,18 @@ from rmpc_ros.msg import Prediction, Reference, Status
 from rmpc_ros.nodes.endpoints import advertise, message_class, subscribe, to_stamp
 from rmpc_ros.prediction.step import Step
 from rmpc_ros.problem import Problem
-from rmpc_ros.signals.fields import from_stamp
+from rmpc_ros.signals.fields import PACKAGES, from_stamp
 from rmpc_ros.signals.wiring import Wiring
 
 # The parts of a split JointState come back to back, and none may push another out of the queue.
-_JOINT_STATE_DEPTH = 10
+# Ticks on the grid need every sample, too.
+_DEEP_QUEUE = 10
+_HAS_MESSAGE_INFO = hasattr(Subscription, "CallbackType")  # Humble's rclpy has none
 
 
 @dataclass(frozen=True, eq=False)
 class TickInput:
-    """What one tick answers: a sample, and the reference at that time."""
+    """What one tick answers: a state, and the reference at that time."""
 
     stamp: int  # nanoseconds on the node's clock
     x: Array
@@ -49,10 +52,14 @@ class Topics:
         on_state: Callable[[str, Any], None],
         on_reference: Callable[[Array], None],
         on_trajectory: Callable[[Any], None],
+        on_standard_reference: Callable[[Any], None] = lambda message: None,
     ) -> None:
         self._node, self._clock = node, node.get_clock()
         self._on_state, self._on_trajectory = on_state, on_trajectory
+        self._on_standard_reference = on_standard_reference
+        self.message_number: int | None = None  # that its publisher gave the state in hand
         self._wiring: Wiring | None = None
+        self._on_grid = False
         self._command: Any = None
         self._subscriptions: list[Any] = []
         self._status = advertise(node, Status, "~/status")
@@ -63,23 +70,27 @@ class Topics:
 
         subscribe(node, Reference, "reference", reference, reliable=True)
 
-    def connect(self, wiring: Wiring) -> None:
+    def connect(self, wiring: Wiring, on_grid: bool = False) -> None:
         """Create the topics that the parameters choose. Raises ValueError."""
-        if wiring == self._wiring:
+        if (wiring, on_grid) == (self._wiring, self._on_grid):
             return
         self._disconnect()
         types = {source.topic: source.type for source in wiring.sources}
         for topic, name in types.items():
             with _naming("state_sources", topic):
-                depth = _JOINT_STATE_DEPTH if name == "JointState" else 1
-                self._subscribe(name, topic, partial(self._on_state, topic), False, depth)
+                depth = _DEEP_QUEUE if name == "JointState" or on_grid else 1
+                receive = self._on_numbered_state if _HAS_MESSAGE_INFO else self._on_state
+                self._subscribe(name, topic, partial(receive, topic), False, depth)
+        if form := wiring.reference:
+            with _naming("reference_topic", form.topic):
+                self._subscribe(form.type, form.topic, self._on_standard_reference, True, 1)
         if topic := wiring.trajectory_topic:
             with _naming("trajectory_topic", topic):
                 self._subscribe("JointTrajectory", topic, self._on_trajectory, True, 1)
         command = wiring.command
         with _naming("command_topic", command.topic):
             self._command = advertise(self._node, message_class(command.type), command.topic)
-        self._wiring = wiring
+        self._wiring, self._on_grid = wiring, on_grid
 
     def send_command(self, u: Array, state_stamp: int = 0) -> Header:
         assert self._wiring is not None
@@ -95,7 +106,13 @@ class Topics:
 
     def send_step(self, problem: Problem, tick: TickInput, step: Step, missed: bool) -> Status:
         """Publish the command, and then what explains it."""
-        status = _status(self.send_command(step.u, tick.stamp), tick, step, missed)
+        return self.explain(problem, tick, step, missed, self.send_command(step.u, tick.stamp))
+
+    def explain(
+        self, problem: Problem, tick: TickInput, step: Step, missed: bool, sent: Header
+    ) -> Status:
+        """Publish the status and the prediction of a command that has gone out."""
+        status = _status(sent, tick, step, missed)
         self._status.publish(status)
         self._prediction.publish(_prediction(problem, tick, step))
         return status
@@ -104,6 +121,41 @@ class Topics:
         """Give the last command a moment to arrive before its publisher goes."""
         if self._command:
             self._command.wait_for_all_acked(Duration(seconds=0.5))
+
+    def publishers_of(self, topic: str) -> list[str]:
+        """Name the node of each publisher of a topic."""
+        found = self._node.get_publishers_info_by_topic(topic)
+        return [f"{each.node_namespace.rstrip('/')}/{each.node_name}" for each in found]
+
+    def loose_ends(self) -> list[str]:
+        """Say which sources nothing publishes, and where else their type is to be had."""
+        assert self._wiring is not None
+        node, found = self._node, []
+        for topic, name in {each.topic: each.type for each in self._wiring.sources}.items():
+            kind, resolved = f"{PACKAGES[name]}/msg/{name}", node.resolve_topic_name(topic)
+            types = {each.topic_type for each in node.get_publishers_info_by_topic(topic)}
+            if kind in types:
+                continue
+            text = f"nothing publishes a {name} on {resolved}"
+            if types:
+                text += f", which has {', '.join(sorted(types))}"
+            others = [
+                other
+                for other, kinds in node.get_topic_names_and_types()
+                if kind in kinds and other != resolved and node.count_publishers(other)
+            ]
+            found.append(f"{text}, but there is one on {', '.join(others)}" if others else text)
+        return found
+
+    def unheard_commands(self) -> str:
+        """Say so if nothing subscribes to the commands."""
+        if self._command.get_subscription_count():
+            return ""
+        return f"nothing takes the {self._command.msg_type.__name__} on {self._command.topic_name}"
+
+    def _on_numbered_state(self, topic: str, message: Any, info: dict[str, Any]) -> None:
+        self.message_number = info.get("publication_sequence_number")
+        self._on_state(topic, message)
 
     def _subscribe(
         self, name: str, topic: str, callback: Callable, reliable: bool, depth: int

@@ -8,9 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
+from rmpc_ros.control.ladder import TIMING_FAULT
 from rmpc_ros.control.watchdog.supervisor import Supervisor
 from rmpc_ros.msg import Status
 from rmpc_ros.prediction.step import Source
+from rmpc_ros.signals.timekeeper import Timekeeper
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 
@@ -27,8 +29,9 @@ def diagnostic(
 class Health:
     """The record of one activation."""
 
-    def __init__(self, sample_time: float) -> None:
-        self._sample_time = sample_time
+    def __init__(self, sample_time: float, timekeeper: Timekeeper | None = None) -> None:
+        self._sample_time, self._timekeeper = sample_time, timekeeper
+        self._states_latency = timekeeper is not None and timekeeper.timing is not None
         self._worst: dict[str, tuple[bytes, str]] = {}
         self._last: Status | None = None
         self._stale = False
@@ -50,6 +53,7 @@ class Health:
         self._counts["violations"] += status.model_violation
         self._counts["beyond soft limits"] += bool(status.soft_limits)
         self._counts["gaps"] += status.gap
+        self._counts["timing faults"] += TIMING_FAULT in status.detail
         self._judge(status)
 
     def record_rejection(self, message: str) -> None:
@@ -62,11 +66,19 @@ class Health:
         self._stale = True
         self.note("state", ERROR, "the state is stale")
 
+    @property
+    def lacks_state(self) -> bool:
+        return self._last is None or self._stale
+
+    def complaint(self, missing: str) -> str:
+        """Say why there is no state to act on. `missing` says which sources are silent."""
+        message = "the state is stale" if self._stale else "no state yet"
+        return "; ".join(filter(None, (message, missing, self._rejection)))
+
     def report(self, supervisor: Supervisor, missing: str) -> list[DiagnosticStatus]:
         """`missing` says which sources of the state are silent."""
         if self._last is None or self._stale:
-            message = "the state is stale" if self._stale else "no state yet"
-            self.note("state", ERROR, "; ".join(filter(None, (message, missing, self._rejection))))
+            self.note("state", ERROR, self.complaint(missing))
             self.note("control", ERROR, "no state to act on")
         else:
             self._judge(self._last)  # with a long sample time, no tick may have come since
@@ -89,7 +101,9 @@ class Health:
             self.note("control", WARN, f"beyond the soft limit {', '.join(status.soft_limits)}")
         if status.deadline_missed:
             self.note("solver", WARN, f"missed a deadline, and {status.source} answered")
-        if status.latency > self._sample_time:
+        if TIMING_FAULT in status.detail:
+            self.note("latency", ERROR, status.detail[status.detail.index(TIMING_FAULT) :])
+        elif status.latency > self._sample_time and not self._states_latency:
             self.note("latency", WARN, "a command left over a sample time after its state's stamp")
         if status.gap:
             self.note("state", WARN, "samples were lost, or the clock jumped")
@@ -111,6 +125,11 @@ class Health:
                 control[f"share {rung}"] = f"{self._rungs[rung] / ticks:.4f}"
             for rank, latency in zip((50, 99), np.percentile(self._latencies, (50, 99))):
                 latencies[f"p{rank}"] = f"{latency:.4f}"
+            if clock := self._timekeeper:
+                latencies |= {
+                    f"{k} interval": f"{clock.interval(k):.4f}" for k in ("state", "tick")
+                }
+            latencies |= counts("timing faults")
             reference["reference"] = list(self._last.reference)
             reference["equilibrium"] = list(self._last.equilibrium)
         process = {"pid": supervisor.pid or 0, "processes lost": supervisor.failures}

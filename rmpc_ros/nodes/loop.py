@@ -1,4 +1,4 @@
-"""The ticks of an active controller. `Loop._tick` is one, from a message in to a command out.
+"""The ticks of an active controller. `Loop._tick` is one, from the samples in to a command out.
 
 Every method runs on the executor's one thread, and none blocks on the solver. A tick is a generator
 instead: it pauses at its `yield`, and goes on when the solver finishes or the deadline comes.
@@ -9,115 +9,176 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from rclpy.node import Node
 
-from rmpc_ros.control.ladder import Ladder
+from rmpc_ros.control.ladder import TIMING_FAULT, Ladder
 from rmpc_ros.control.watchdog.supervisor import Delivery, DeliveryStatus, Supervisor
+from rmpc_ros.nodes.action import TrajectoryAction
 from rmpc_ros.nodes.controller_topics import TickInput, Topics
 from rmpc_ros.nodes.health import ERROR, Health
-from rmpc_ros.nodes.runtime import STEADY, Alarm
-from rmpc_ros.prediction.plan import not_optimised
+from rmpc_ros.nodes.outbox import Outbox
+from rmpc_ros.nodes.runtime import PATIENCE, STEADY, Alarm, ClockAlarm
+from rmpc_ros.nodes.ticks import GridTicks, LockedTicks
+from rmpc_ros.prediction.plan import Request, not_optimised
 from rmpc_ros.prediction.step import Failure, Source, Step
 from rmpc_ros.problem import Problem
-from rmpc_ros.signals.sampling import SampleClock, SampleUse
+from rmpc_ros.problem.features import features_of
+from rmpc_ros.signals.grid import Due
+from rmpc_ros.signals.publishers import Publishers
 from rmpc_ros.signals.settings import Settings
 from rmpc_ros.signals.sources import Assembler
 from rmpc_ros.signals.target import Target
+from rmpc_ros.signals.timekeeper import Timekeeper
 from rmpc_ros.signals.wiring import Wiring
+
+_QUIET_START = 1.0  # seconds, in which the topics may still be matching
+_SILENCE = (0.1, 1.5, 1.0)  # after which a publisher has gone: least seconds, sample times, most
 
 
 @dataclass
 class Configuration:
     """What lasts from configure to cleanup."""
 
-    problem: Problem  # as in the file
+    problem: Problem  # as in the file, with the age of the states filled in
     settings: Settings
     wiring: Wiring
     target: Target
     ladder: Ladder
     supervisor: Supervisor
+    on_grid: bool = False
+    action: TrajectoryAction | None = None
 
 
 class Loop:
     """What lasts from activate to deactivate."""
 
     def __init__(self, node: Node, topics: Topics, configuration: Configuration) -> None:
-        self.health = Health(configuration.problem.sample_time)
+        problem, wiring = configuration.problem, configuration.wiring
         self._log, self._clock = node.get_logger(), node.get_clock()
-        self._topics = topics
-        self._configuration = configuration
+        self._simulated, self._activated = self._clock.ros_time_is_active, time.monotonic()
+        self._topics, self._configuration = topics, configuration
         self._ladder, self._supervisor = configuration.ladder, configuration.supervisor
-        self._samples = SampleClock(round(configuration.problem.sample_time * 1e9))
-        self._parts = Assembler(configuration.wiring.sources, configuration.problem.states)
+        self._timekeeper = Timekeeper(problem, configuration.on_grid)
+        self.health = Health(problem.sample_time, self._timekeeper)
+
+        period, timing = problem.sample_time, features_of(problem).timing
+        longest_delay = round(period * 1e9) if wiring.by_arrival else None
+        self.parts = Assembler(wiring.sources, problem.states, longest_delay)
+        silence = min(max(_SILENCE[0], _SILENCE[1] * period), _SILENCE[2])
+        self._publishers = {
+            source.topic: Publishers(silence, partial(self._has_several_publishers, source.topic))
+            for source in wiring.sources
+            if source.type == "JointState"
+        }
+        self._ticks: GridTicks | LockedTicks = LockedTicks(period, self._begin)
+        if configuration.on_grid and timing:
+            self._ticks = GridTicks(node, timing, self._begin)
+        self._outbox = Outbox(node)
+
         self._waiting: Iterator[bool] | None = None  # a tick that is paused for the solver
-        self._gap = False  # the next sample does not follow the last
+        self._gap = False  # the next tick does not follow the last
         self._holding = False  # the plant has our last answer, and not the safe input
         self._deadline = Alarm(node, self._finish_waiting_tick, STEADY)
+        self._clock_deadline = ClockAlarm(node, self._finish_waiting_tick)
         # A paused simulation is not a stale state, and a step of the system clock delays nothing.
-        simulated = self._clock.ros_time_is_active
-        self._staleness = Alarm(node, self._on_stale, self._clock if simulated else STEADY)
+        self._staleness = Alarm(node, self._on_stale, self._clock if self._simulated else STEADY)
+        configuration.target.activate()
 
-    def _tick(self, topic: str, message: Any) -> Iterator[bool]:
-        started, now = time.monotonic(), self._clock.now().nanoseconds
-        settings = self._configuration.settings
+    def _tick(self, due: Due) -> Iterator[bool]:
+        started, settings = time.monotonic(), self._configuration.settings
 
-        # 1. Put the message into the state. Stop unless that completes a sample which is due.
-        timeout, skew = settings.state_timeout * 1e9, settings.state_skew * 1e9
-        try:
-            sample = self._parts.take(topic, message, now, timeout, skew)
-            if sample is None:
-                return
-            x, stamp = sample
-            use = self._samples.judge(stamp, now, timeout)
-        except ValueError as error:
-            self._reject(f"ignored a sample on {topic}: {error}")
-            return
-        if use is SampleUse.SKIP:
-            return
-
-        # 2. Answer the last sample now if it still waits, and take note of any that were lost.
+        # 1. Answer the last tick now if it still waits, and take note of any that were lost.
         self._finish_waiting_tick()
-        if use is SampleUse.TICK_AFTER_GAP:
-            self._break_history()
+        if due.gap:
+            self._break_history(due.lost)
+        if fault := self._timekeeper.tick_fault(due.stamp):
+            self._ladder.doubt(fault)
 
-        # 3. Begin the ladder's tick, with the reference that holds at the sample's time.
-        reference = self._configuration.target.at(stamp)
-        tick = TickInput(stamp, x, reference[0], self._gap)
-        request = self._ladder.observe(x, reference)
-        self._gap = False
-        self._staleness.set(settings.state_timeout)
+        # 2. Begin the ladder's tick, with the reference that holds at the tick's time.
+        *earlier, (x, age) = ((x, (due.stamp - stamp) / 1e9) for x, stamp in due.samples)
+        for sample in earlier:
+            self._ladder.measure(*sample)
+        reference = self._configuration.target.at(due.stamp)
+        request = self._ladder.observe(x, reference, age)
+        tick, self._gap = TickInput(due.stamp, self._ladder.state, reference[0], self._gap), False
 
-        # 4. Ask the solver process, and pause until it has finished or the deadline has come.
+        # 3. Ask the solver process, and pause until it has finished or the deadline has come.
         delivery = Delivery(DeliveryStatus.NOT_ASKED)
         if settings.deadline > 0:
-            deadline = started + settings.deadline
-            self._supervisor.submit(request, settings.method, deadline)
-            if not self._supervisor.poll():
-                self._deadline.set(deadline - time.monotonic())
+            if not self._ask_solver(request, due.stamp, started):
                 yield True
-                self._deadline.cancel()
+            self._cancel_deadline()
             delivery = self._supervisor.collect()
 
-        # 5. Let the ladder choose the input, with whatever answer has come.
+        # 4. Let the ladder choose the input, with whatever answer has come.
         step = self._ladder.decide(delivery.answer, delivery.failure)
         detail = _detail(step, delivery, settings.method)
         step = step.but(solve_time=time.monotonic() - started, detail=detail)
 
-        # 6. Publish the command, and then report on it.
-        status = self._topics.send_step(self._configuration.problem, tick, step, delivery.missed)
-        self._holding = True
+        # 5. Send the command, once the latency has reached the least that the file states.
+        earliest = due.stamp + round(settings.hold_time * 1e9) if settings.hold_time else 0
+        self._outbox.put(earliest, partial(self._send, tick, step, delivery))
+
+    def _send(self, tick: TickInput, step: Step, delivery: Delivery) -> None:
+        """Publish the command, and then report on it, with its latency as it really was."""
+        configuration = self._configuration
+        header, self._holding = self._topics.send_command(step.u, tick.stamp), True
+        latency = (self._now() - tick.stamp) / 1e9 + configuration.settings.actuation_delay
+        if fault := self._timekeeper.latency_fault(latency):
+            self._ladder.doubt(fault, self._timekeeper.ticks_affected(latency))
+            step = _withheld(step, fault)
+        status = self._topics.explain(configuration.problem, tick, step, delivery.missed, header)
         self.health.record_tick(status)
         if delivery.fault or step.model_violation or not step.certified:
-            self._log.warning(f"{step.source} answered: {detail}", throttle_duration_sec=5.0)
+            self._log.warning(f"{step.source} answered: {step.detail}", throttle_duration_sec=5.0)
+        if configuration.wiring.command.type != "Command" and (advice := self._timekeeper.advice()):
+            self._log.warning(advice)
+        if configuration.action:
+            configuration.action.on_tick(tick.x, tick.stamp)
 
     def on_state(self, topic: str, message: Any) -> None:
-        """Run a tick for this message, up to its end or to its pause."""
-        tick = self._tick(topic, message)
+        """Put the message into the state. If that completes a sample, it may start a tick."""
+        settings, now = self._configuration.settings, self._now()
+        timeout, skew = settings.state_timeout * 1e9, settings.state_skew * 1e9
+        try:
+            sample = self.parts.take(
+                topic, message, now, timeout, skew, partial(self._accepts, topic)
+            )
+        except ValueError as error:
+            self._reject(topic, str(error))
+            return
+        if sample is not None:
+            x, stamp = sample
+            if self._timekeeper.note_state(stamp, None if self._simulated else now):
+                self._staleness.set(settings.state_timeout)
+            self._configuration.target.see(x, now)
+            self._ticks.on_sample(x, stamp, now)
+
+    def _begin(self, due: Due) -> None:
+        """Run a tick up to its end, or to its pause."""
+        tick = self._tick(due)
         paused = next(tick, False)
         if paused:
             self._waiting = tick
+
+    def _ask_solver(self, request: Request, stamp: int, started: float) -> bool:
+        """Return whether the solver has finished already. If not, the deadline is set."""
+        settings = self._configuration.settings
+        deadline = started + settings.deadline
+        if settings.deadline_on_clock:  # it counts from the tick, however late that began
+            due = stamp + round(settings.deadline * 1e9)
+            deadline = time.monotonic() + (due - self._now()) / 1e9 + PATIENCE * self._simulated
+        self._supervisor.submit(request, settings.method, deadline)
+        if self._supervisor.poll():
+            return True
+        if settings.deadline_on_clock:
+            self._clock_deadline.set(due, patient=False)
+        else:
+            self._deadline.set(deadline - time.monotonic())
+        return False
 
     def on_solver_news(self) -> None:
         if self._supervisor.poll():
@@ -129,54 +190,104 @@ class Loop:
             next(tick, False)
 
     def report(self) -> list[Any]:
-        return self.health.report(self._supervisor, self._missing())
+        """Return the diagnostics, and tell the console of a topic that leads nowhere."""
+        missing = self._missing() if self.health.lacks_state else ""
+        if time.monotonic() - self._activated > _QUIET_START:
+            if self.health.lacks_state:
+                self._log.warning(self.health.complaint(missing), throttle_duration_sec=5.0)
+            elif unheard := self._topics.unheard_commands():
+                self._log.warning(unheard, throttle_duration_sec=30.0)
+        return self.health.report(self._supervisor, missing)
 
     def on_fault(self, message: str) -> None:
         """An unexpected error broke a callback off: make the plant safe, and start afresh."""
         self._send_safe_input()
-        self._abandon()
+        self._abandon(message)
         self.health.note("control", ERROR, message)
 
     def close(self) -> None:
         self._send_safe_input()
-        self._abandon()
+        self._abandon("the controller was deactivated")
         self._configuration.target.stop()
-        self._deadline.destroy()
-        self._staleness.destroy()
+        for timed in (
+            self._ticks,
+            self._outbox,
+            self._deadline,
+            self._clock_deadline,
+            self._staleness,
+        ):
+            timed.destroy()
 
-    def _reject(self, reason: str) -> None:
+    def _accepts(self, topic: str, values: dict[int, float]) -> bool:
+        number, publishers = self._topics.message_number, self._publishers.get(topic)
+        return not (number and publishers) or publishers.accepts(number, values, time.monotonic())
+
+    def _has_several_publishers(self, topic: str) -> bool:
+        return len(self._topics.publishers_of(topic)) > 1
+
+    def _reject(self, topic: str, cause: str) -> None:
+        reason = f"ignored a sample on {topic}: {cause}"
+        if len(publishers := self._topics.publishers_of(topic)) > 1:
+            reason += f"; the topic has {len(publishers)} publishers: {', '.join(publishers)}"
         self.health.record_rejection(reason)
         self._log.warning(reason, throttle_duration_sec=5.0)
 
     def _on_stale(self) -> None:
         settings = self._configuration.settings
+        message = f"no usable state for {settings.state_timeout:g} s"
         if settings.safe_input_when_stale:
             self._send_safe_input()
-        self._abandon()
+        self._abandon(message)
         self._staleness.set(settings.state_timeout)
         self.health.record_stale()
-        message = f"no usable state for {settings.state_timeout:g} s"
         self._log.error(
             "; ".join(filter(None, (message, self._missing()))), throttle_duration_sec=5
         )
 
     def _missing(self) -> str:
         timeout = self._configuration.settings.state_timeout * 1e9
-        return self._parts.missing(self._clock.now().nanoseconds, timeout)
+        causes = (self.parts.missing(self._now(), timeout), *self._topics.loose_ends())
+        return "; ".join(filter(None, causes))
 
     def _send_safe_input(self) -> None:
         self._holding = False
         self._topics.send_command(self._ladder.safe_input)
 
-    def _abandon(self) -> None:
+    def _abandon(self, reason: str) -> None:
         self._waiting = None
-        self._deadline.cancel()
+        self._ticks.stop()
+        self._cancel_deadline()
         self._supervisor.collect()
         self._break_history()
+        if self._outbox.clear():
+            self._ladder.doubt("a command was never sent", self._timekeeper.ticks_affected(0.0))
+        if self._configuration.action:
+            self._configuration.action.abort(reason)
 
-    def _break_history(self) -> None:
+    def _cancel_deadline(self) -> None:
+        self._deadline.cancel()
+        self._clock_deadline.cancel()
+
+    def _break_history(self, lost: int | None = None) -> None:
         self._gap = True
-        self._ladder.gap(held=self._holding)
+        self._ladder.gap(lost, held=self._holding)
+
+    def _now(self) -> int:
+        return int(self._clock.now().nanoseconds)
+
+
+def _withheld(step: Step, fault: str) -> Step:
+    """Return a step whose command has gone out at a time that its certificate does not cover."""
+    if TIMING_FAULT in step.detail:
+        return step
+    detail = "; ".join(filter(None, (step.detail, f"{TIMING_FAULT}: {fault}")))
+    return step.but(
+        certified=False,
+        source=Source.BEST_EFFORT,
+        certified_steps=0,
+        cost_bound=None,
+        detail=detail,
+    )
 
 
 def _detail(step: Step, delivery: Delivery, method: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 import time
 from collections.abc import Callable
 
@@ -13,6 +14,7 @@ from rmpc_ros.nodes.runtime import STEADY, Alarm
 
 _GRACE = 0.001  # seconds, in which a command that is already queued gets its turn
 _MOST_LAG = 2  # periods; any further behind, the stamps skip ahead to the clock
+_CLOCK_STEP = 500_000  # of a simulated time that waits for nobody
 _PATIENCE = 1.0  # seconds past a period that simulated time waits for a controller's answer
 
 
@@ -96,3 +98,68 @@ class ClockPace(Pace):
         period = self._period / 1e9
         wait = period + _PATIENCE if self._attended else min(period, _PATIENCE)
         return self._began + wait - time.monotonic()
+
+
+class FreePace:
+    """Calls `advance` at a rate of its own, with jitter, and waits for nobody."""
+
+    def __init__(
+        self, node: Node, interval: float, jitter: float, seed: int, advance: Callable[[int], None]
+    ) -> None:
+        """`interval` and `jitter` are in seconds."""
+        self._clock, self._advance = node.get_clock(), advance
+        self._interval, self._jitter = round(interval * 1e9), jitter * 1e9
+        self._rng = random.Random(seed)
+        self._alarm = Alarm(node, self._on_alarm, self._alarm_clock())
+        self._beat = self._due = 0  # of the next sample, without and with its jitter
+
+    def start(self) -> None:
+        self._on_alarm()
+
+    def now(self) -> int:
+        return int(self._clock.now().nanoseconds)
+
+    def _alarm_clock(self) -> object:
+        return self._clock
+
+    def _on_alarm(self) -> None:
+        self._sample()
+        self._alarm.set((self._due - self.now()) / 1e9)
+
+    def _sample(self) -> None:
+        now = self.now()
+        self._advance(now)
+        on_beat = abs(now - self._beat) <= _MOST_LAG * self._interval + self._jitter
+        self._beat = (self._beat if on_beat else now) + self._interval
+        self._due = self._beat + round(self._rng.uniform(-self._jitter, self._jitter))
+
+
+class FreeClockPace(FreePace):
+    """The same on a time that it makes itself, and publishes in small steps."""
+
+    def __init__(
+        self,
+        node: Node,
+        interval: float,
+        jitter: float,
+        seed: int,
+        advance: Callable[[int], None],
+        speed: float,
+    ) -> None:
+        super().__init__(node, interval, jitter, seed, advance)
+        self._publisher = advertise(node, Clock, "/clock")
+        self._speed, self._time = speed, 0
+
+    def now(self) -> int:
+        return self._time
+
+    def _alarm_clock(self) -> object:
+        return STEADY
+
+    def _on_alarm(self) -> None:
+        began = time.monotonic()
+        self._time += _CLOCK_STEP
+        self._publisher.publish(Clock(clock=to_stamp(self._time)))
+        if self._time >= self._due:
+            self._sample()
+        self._alarm.set(began + _CLOCK_STEP / 1e9 / self._speed - time.monotonic())

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ament_index_python.packages import get_package_share_directory
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.node import Node
@@ -17,8 +18,8 @@ from rmpc_ros.signals.schema import ParameterError, Spec
 class Parameters:
     """Declares `specs` on a node, and gives their parsed values.
 
-    `on_change` receives the parsed values of a request, and refuses them all by raising
-    ValueError. Without it the parameters are read-only.
+    `on_change` receives the parsed values that a request would change, and refuses them all by
+    raising ValueError. Without it the parameters are read-only.
     """
 
     def __init__(
@@ -57,12 +58,22 @@ class Parameters:
                 for parameter in parameters
                 if parameter.name in self._specs
             }
+            changes = {name: value for name, value in changes.items() if self._is_new(name, value)}
             if changes and self._on_change:
                 self._on_change(changes)
         except ValueError as error:
             self._node.get_logger().warning(f"refused {error}")
             return SetParametersResult(successful=False, reason=str(error))
         return SetParametersResult(successful=True)
+
+    def _is_new(self, name: str, value: Any) -> bool:
+        """Whether a parsed value differs from the one in force, however either was spelt."""
+        try:
+            return not np.array_equal(
+                value, self._specs[name].parse(self._node.get_parameter(name).value)
+            )
+        except ParameterError:
+            return True
 
 
 def find_file(name: str, value: str) -> Path:

@@ -15,6 +15,7 @@ from rclpy.signals import SignalHandlerOptions
 from threadpoolctl import threadpool_limits
 
 STEADY = Clock(clock_type=ClockType.STEADY_TIME)
+PATIENCE = 0.5  # seconds of real time for a simulation, which may itself be waiting for a command
 
 # Python runs a signal handler only when the executor's wait returns.
 _SIGNAL_LATENCY = 0.05
@@ -78,4 +79,41 @@ class Alarm:
 
     def _fire(self) -> None:
         self._timer.cancel()
+        self._callback()
+
+
+class ClockAlarm:
+    """Fires once when the node's clock reaches a stamp.
+
+    Real time is waited out on the steady clock, so that a step of the system clock delays nothing.
+    """
+
+    def __init__(self, node: Node, callback: Callable[[], None]) -> None:
+        self._clock, self._callback = node.get_clock(), callback
+        self._steady = Alarm(node, self._fire, STEADY)
+        self._simulated = None
+        if self._clock.ros_time_is_active:
+            self._simulated = Alarm(node, self._fire, self._clock)
+
+    def set(self, stamp: int, patient: bool = True) -> None:
+        """Unless `patient`, also fire if a simulation takes over `PATIENCE` to get there."""
+        seconds = (stamp - self._clock.now().nanoseconds) / 1e9
+        self.cancel()
+        if self._simulated is None or seconds <= 0:
+            self._steady.set(seconds)
+            return
+        self._simulated.set(seconds)
+        if not patient:
+            self._steady.set(seconds + PATIENCE)
+
+    def cancel(self) -> None:
+        for alarm in filter(None, (self._steady, self._simulated)):
+            alarm.cancel()
+
+    def destroy(self) -> None:
+        for alarm in filter(None, (self._steady, self._simulated)):
+            alarm.destroy()
+
+    def _fire(self) -> None:
+        self.cancel()
         self._callback()

@@ -89,3 +89,21 @@ class Nearest:
         ties = np.linalg.pinv(tie_break @ Ex @ self.left_open, 1e-12)
         self.theta_of_weighted: Array = by_weight  # which leaves the other directions at zero
         self.theta_of_state: Array = by_weight + self.left_open @ ties @ remaining
+
+
+class Rest:
+    """Where the plant of a core problem can stand still, nearest to where it is."""
+
+    def __init__(self, core: Problem) -> None:
+        stage = Stage(core)
+        sizes, drifting = stage.scales.x, stage.scales.drifting
+        self._drifting = drifting
+        self._Ex, self._Eu = equilibria(stage, core.virtual_inputs, drifting)
+        shown = np.arange(len(sizes)) < len(sizes) - core.hidden_states
+        weight = np.diag(1 / sizes)[shown & ~drifting]
+        self._theta_of_state = np.linalg.pinv(weight @ self._Ex, 1e-12) @ weight
+
+    def nearest(self, x: Array) -> tuple[Array, Array]:
+        """Return that state and its input. x may lack the past inputs, and then the result does."""
+        theta, own = self._theta_of_state[:, : len(x)] @ x, slice(len(x))
+        return np.where(self._drifting[own], x, self._Ex[own] @ theta), self._Eu @ theta

@@ -19,6 +19,7 @@ from rmpc_ros.problem.reading.entry import entry_from_python
 from rmpc_ros.problem.reading.sections.cost import with_weights
 from rmpc_ros.problem.reading.sections.statement import FORMAT, read_statement
 from rmpc_ros.problem.reading.systems import expand_system
+from rmpc_ros.problem.timing import Timing
 
 __all__ = [
     "Block",
@@ -32,6 +33,7 @@ __all__ = [
     "Scenario",
     "Signal",
     "TableSpec",
+    "Timing",
     "load_problem",
     "problem_from_dict",
     "with_weights",

@@ -14,4 +14,6 @@ CELLS = 1_000_000
 MAGNITUDE = 1e100  # so that squares and products stay finite
 TERMS = 200  # different products of uncertain parameters
 HOLD_WORK = 70_000_000  # (2·terms + 1)·(states + inputs + disturbances)³, in continuous time
+TIMED_ROWS = 1_000  # entries of p, under a latency
+STATE_AGE = 10  # sample times
 MATRIX_FILE_BYTES = 20_000_000  # on disk, and unpacked

@@ -15,6 +15,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.problem.model import Model, OwnsArrays, Parameter
+from rmpc_ros.problem.timing import Timing
 from rmpc_ros.problem.truth import Truth
 
 TerminalKind = Literal["none", "polytope", "invariant"]
@@ -164,12 +165,13 @@ class Features(OwnsArrays):
     Attributes:
         state, input: The operating point. The model acts on the deviations from it, while limits
             and references are absolute.
-        delay: The steps from a command to its effect.
+        delay: The steps from a command to its effect. A latency is rounded up to whole steps.
         rate_min, rate_max: The limits on an input's change in one step, uₖ − uₖ₋₁.
         rate_weight: The weight on that change.
         error: For each state, the most by which its estimate differs from its true value.
         soft: The limits that may be exceeded at a price.
         offset_time: The time constant of offset-free tracking in seconds, or None if it is off.
+        timing: The latency and the age of the states, or None if the file states no latency.
 
     Example:
         >>> from rmpc_ros import load_problem
@@ -188,12 +190,18 @@ class Features(OwnsArrays):
     error: Array
     soft: tuple[SoftLimit, ...] = ()
     offset_time: float | None = None
+    timing: Timing | None = None
 
     @cached_property
     def memory(self) -> int:
         """How many past inputs matter."""
         rated = np.isfinite([self.rate_min, self.rate_max]).any() or self.rate_weight.any()
-        return max(self.delay, int(rated))
+        return max(self.delay, int(rated), self.timing.memory if self.timing else 0)
+
+    @property
+    def between_ticks(self) -> Timing | None:
+        """The timing, if states are measured or commands take effect between the ticks."""
+        return None if self.timing is None or self.timing.is_whole else self.timing
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,6 +262,7 @@ class Problem(OwnsArrays):
             solves. There the last states are past inputs, and the last inputs relax soft limits.
         folding: How to restore the disturbances that were merged with others, if any were.
         sizes: The typical sizes of the core problem, if they are fixed, as they are by a table.
+        timed: True only in a core problem whose uncertainty includes a latency or a state's age.
 
     Example:
         >>> from rmpc_ros import load_problem
@@ -287,3 +296,4 @@ class Problem(OwnsArrays):
     virtual_inputs: int = 0
     folding: Folding | None = None
     sizes: Sizes | None = None
+    timed: bool = False

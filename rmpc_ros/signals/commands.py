@@ -19,7 +19,7 @@ _VECTORS = {
     "TwistStamped": ("twist.", axes("linear", "angular")),
     "WrenchStamped": ("wrench.", axes("force", "torque")),
 }
-COMMAND_TYPES = (*_ARRAYS, *_VECTORS)
+COMMAND_TYPES = (*_ARRAYS, "Float64", *_VECTORS)
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class CommandFormat:
             setattr(message, _ARRAYS[self.type], u.tolist())
         for path, value in zip(self.paths, u):
             vector, _, axis = path.rpartition(".")
-            setattr(attrgetter(vector)(message), axis, float(value))
+            setattr(attrgetter(vector)(message) if vector else message, axis, float(value))
 
     def read(self, message: Any) -> Array:
         if self.type in _ARRAYS:
@@ -45,10 +45,14 @@ def command_format(
     type_name: str, topic: str, fields: Sequence[str] | None, inputs: Sequence[str]
 ) -> CommandFormat:
     """Raises ValueError if `fields` does not fit the type and the inputs."""
+    if type_name not in _VECTORS and fields:
+        raise ValueError(f"{type_name} has no named fields: it lists the inputs in order")
     if type_name in _ARRAYS:
-        if fields:
-            raise ValueError(f"{type_name} has no named fields: it lists the inputs in order")
         return CommandFormat(type_name, topic, ())
+    if type_name == "Float64":
+        if len(inputs) > 1:
+            raise ValueError(f"Float64 holds one input, and the problem has {', '.join(inputs)}")
+        return CommandFormat(type_name, topic, ("data",))
     prefix, known = _VECTORS[type_name]
     if not fields or not set(fields) <= set(known):
         raise ValueError(f"{type_name} needs a field for each input, out of {', '.join(known)}")

@@ -10,10 +10,13 @@ from typing import Any
 PACKAGES = {
     "State": "rmpc_ros",
     "Command": "rmpc_ros",
+    "Float64": "std_msgs",
     "Float64MultiArray": "std_msgs",
+    "Imu": "sensor_msgs",
     "JointState": "sensor_msgs",
     "JointTrajectory": "trajectory_msgs",
     "Odometry": "nav_msgs",
+    "PoseStamped": "geometry_msgs",
     "Twist": "geometry_msgs",
     "TwistStamped": "geometry_msgs",
     "WrenchStamped": "geometry_msgs",
@@ -26,7 +29,18 @@ def axes(*vectors: str) -> tuple[str, ...]:
 
 
 ANGLES = ("roll", "pitch", "yaw")
-ODOMETRY_FIELDS = (*axes("position"), *ANGLES, *axes("linear", "angular"))
+POSE_FIELDS = (*axes("position"), *ANGLES)
+_TWIST_FIELDS = axes("linear", "angular")
+ODOMETRY_FIELDS = (*POSE_FIELDS, *_TWIST_FIELDS)
+
+# For each type with fixed fields: the path within the message that leads to each field's name.
+FIELD_PATHS = {
+    "Odometry": dict.fromkeys(POSE_FIELDS, "pose.pose.")
+    | dict.fromkeys(_TWIST_FIELDS, "twist.twist."),
+    "PoseStamped": dict.fromkeys(POSE_FIELDS, "pose."),
+    "TwistStamped": dict.fromkeys(_TWIST_FIELDS, "twist."),
+    "Imu": dict.fromkeys((*ANGLES, *axes("angular_velocity", "linear_acceleration")), ""),
+}
 
 
 def from_stamp(stamp: Any) -> int:
@@ -55,10 +69,19 @@ def joint_value(message: Any, field: str) -> float | None:
 
 
 def odometry_value(message: Any, field: str) -> float:
+    return number_in("Odometry", message, field)
+
+
+def number_in(type_name: str, message: Any, field: str) -> float:
+    """Return one field of a message whose type is in `FIELD_PATHS`. Raises ValueError."""
+    path = FIELD_PATHS[type_name][field]
+    if type_name == "Imu":  # which marks a part that it does not measure
+        part = "orientation" if field in ANGLES else field.partition(".")[0]
+        if getattr(message, f"{part}_covariance")[0] == -1:
+            raise ValueError(f"its {part} is marked as not measured")
     if field not in ANGLES:
-        part = message.pose.pose if field.startswith("position") else message.twist.twist
-        return float(attrgetter(field)(part))
-    w, x, y, z = attrgetter(*"wxyz")(message.pose.pose.orientation)
+        return float(attrgetter(path + field)(message))
+    w, x, y, z = attrgetter(*"wxyz")(attrgetter(f"{path}orientation")(message))
     norm = w * w + x * x + y * y + z * z
     if not 0.5 < norm < 2:
         raise ValueError("its orientation is not a unit quaternion")

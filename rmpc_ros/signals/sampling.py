@@ -1,8 +1,11 @@
-"""Decides which samples of a state stream start a tick. Times are in nanoseconds."""
+"""When a sample was measured, and whether it starts a locked tick. Times are in nanoseconds."""
 
 from __future__ import annotations
 
 from enum import Enum, auto
+
+_NEAR_ZERO = 10**9 * 10**9  # as a date, this is in 2001
+_DRIFT = 2000  # two clocks may drift apart by one part in so many
 
 
 class SampleUse(Enum):
@@ -15,9 +18,37 @@ class SampleUse(Enum):
 
 def require_fresh(stamp: int, now: int, timeout: float) -> None:
     if now - stamp > timeout:
-        raise ValueError(f"it is stale: its stamp is {(now - stamp) / 1e9:.3g} s old")
-    if stamp - now > timeout:
-        raise ValueError(f"its stamp is {(stamp - now) / 1e9:.3g} s in the future")
+        cause = f"it is stale: its stamp is {(now - stamp) / 1e9:.3g} s old"
+    elif stamp - now > timeout:
+        cause = f"its stamp is {(stamp - now) / 1e9:.3g} s in the future"
+    else:
+        return
+    hint = "if the robot's clock is not this one, set state_time: arrival"
+    if stamp < _NEAR_ZERO <= now:
+        hint = f"a stamp so near zero suggests a simulation, which needs use_sim_time: true; {hint}"
+    elif now < _NEAR_ZERO <= stamp:
+        hint = "the node's clock is near zero: without a simulation, set use_sim_time: false"
+    raise ValueError(f"{cause}; {hint}")
+
+
+class ArrivalClock:
+    """Moves a robot's stamps onto the node's clock, by the quickest of its recent messages.
+
+    So the intervals stay the robot's own, and do not take on the jitter of the transport.
+    """
+
+    def __init__(self, longest_delay: int) -> None:
+        """A message that seems to have taken longer shows that the robot's clock has jumped."""
+        self._longest_delay = longest_delay
+        self._offset: int | None = None
+        self._now = 0
+
+    def measured_at(self, stamp: int, now: int) -> int:
+        offset = now - stamp
+        if self._offset is not None and offset - self._offset < self._longest_delay:
+            offset = min(offset, self._offset + max(now - self._now, 0) // _DRIFT)
+        self._offset, self._now = offset, now
+        return stamp + offset
 
 
 class SampleClock:

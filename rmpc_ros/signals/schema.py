@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.control.recovery import ON_BROKEN_LIMIT
 from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS
 from rmpc_ros.signals.commands import COMMAND_TYPES
+from rmpc_ros.signals.references import REFERENCE_TYPES
 from rmpc_ros.signals.sources import TOPIC
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS
 
@@ -112,6 +114,10 @@ def _not_negative(value: Any) -> float:
     return float(_require(_number(value), _number(value) >= 0))
 
 
+def _rate(value: Any) -> float:
+    return float(_require(_number(value), 0.001 <= _number(value) <= 2000))
+
+
 def _seconds(low: float, high: float) -> Kind:
     return Kind(
         f"seconds, from {low:g} to {high:g}",
@@ -150,8 +156,24 @@ CONTROLLER = (
     Spec(
         "deadline", AUTO, _seconds(0, 3600),
         "How long a tick waits for the solver; less than the sample time. 0 solves nothing. "
-        "auto: 0.9 sample times, less above 25 Hz.",
+        "auto: 0.9 sample times, less above 25 Hz, and less under a latency.",
         live=True,
+    ),
+    Spec(
+        "ticks", AUTO, _one_of("grid", "locked"),
+        "Tick on the node's own grid, or locked to the states. auto: grid under a latency.",
+    ),
+    Spec(
+        "actuation_delay", 0.0, _seconds(0, 3600),
+        "The least time from sending a command to its effect. It counts towards the latency.",
+    ),
+    Spec(
+        "on_activate", "reference", _one_of("reference", "hold"),
+        "Go to the reference, or hold the measured state until a goal comes.",
+    ),
+    Spec(
+        "on_broken_limit", "recover", _one_of(*ON_BROKEN_LIMIT),
+        "What to send while the state is beyond a limit.",
     ),
     Spec(
         "reference", AUTO, _VECTOR,
@@ -170,6 +192,10 @@ CONTROLLER = (
         "state_sources", AUTO, _NAMES,
         "TYPE TOPIC FIELD for each state. auto: the whole state from a State on the topic state.",
     ),
+    Spec(
+        "state_time", "stamp", _one_of("stamp", "arrival"),
+        "Take a state's stamp as it is, or move it onto this clock by its arrival.",
+    ),
     *_COMMAND,
     Spec("command_frame", "", _FRAME, "The frame_id of stamped commands."),
     Spec(
@@ -179,6 +205,29 @@ CONTROLLER = (
     Spec(
         "trajectory_fields", AUTO, _NAMES,
         "JOINT.position, JOINT.velocity or - for each state. auto: as in state_sources.",
+    ),
+    Spec(
+        "action_name", "", Kind("an action's name", _topic_or_none),
+        "Where to serve FollowJointTrajectory, which needs control_msgs. Empty for nowhere.",
+    ),
+    Spec(
+        "goal_tolerance", 0.05, Kind("a number from 0", _not_negative),
+        "How near each joint must come to the end of a goal that states no tolerance.",
+        live=True,
+    ),
+    Spec(
+        "goal_time_tolerance", 5.0, _seconds(0, 3600),
+        "How much longer than its trajectory a goal may take, if it does not say.",
+        live=True,
+    ),
+    Spec(
+        "reference_topic", "", Kind("a topic's name", _topic_or_none),
+        "Where to take a standard message as the reference. Empty for nowhere.",
+    ),
+    Spec("reference_type", "Float64MultiArray", _one_of(*REFERENCE_TYPES), "That message."),
+    Spec(
+        "reference_fields", AUTO, _NAMES,
+        "The field of a pose, such as yaw, or - for each state. auto: as in state_sources.",
     ),
     Spec(
         "state_skew", AUTO, _seconds(0, 3600),
@@ -229,6 +278,23 @@ SIMULATOR = (
         "joint_fields", AUTO, _NAMES,
         "JOINT.position, JOINT.velocity, JOINT.effort or - for each state, to publish on "
         "joint_states. auto: publish none.",
+    ),
+    Spec(
+        "commands_act", AUTO, _one_of("on_arrival", "per_sample"),
+        "When a command takes effect. auto: on_arrival if any of the next three is set, and under "
+        "a latency, unless that starts at 0 and publish_clock is set.",
+    ),
+    Spec(
+        "command_delay", AUTO, _seconds(0, 3600),
+        "The time from a command's arrival to its effect. auto: none, or the file's whole steps.",
+    ),
+    Spec(
+        "state_rate", AUTO, Kind("hertz, from 0.001 to 2000", _rate),
+        "How often the state is measured and published. auto: once a sample time.",
+    ),
+    Spec(
+        "state_jitter", 0.0, _seconds(0, 3600),
+        "The most by which a measurement is taken early or late, at random.",
     ),
     Spec("publish_clock", False, _FLAG, "Make the time, and publish it on /clock."),
     Spec(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rmpc_ros.arrays import Array
@@ -11,14 +11,20 @@ from rmpc_ros.control.arguments import as_trajectory
 from rmpc_ros.lmi.size import require_solvable
 from rmpc_ros.problem import Problem, ProblemError, with_weights
 from rmpc_ros.problem.enclosing.core import core_of
+from rmpc_ros.problem.features import features_of
+from rmpc_ros.signals.goals import Defaults
 from rmpc_ros.signals.schema import ParameterError
 
 _DEADLINE = 0.9  # sample times
 _STATE_SKEW = 0.6
+_NO_TOLERANCE = Defaults(position=0.0, seconds=0.0)
 _STATE_TIMEOUT = 3.0
 # Seconds for the state to arrive, the ladder to decide and the command to leave.
 # A missed solve only costs a rung, while a late command breaks the model, so this errs long.
 _DELIVERY = 0.004
+_DECIDING = 0.001  # seconds for the ladder alone
+# In sample times, for a file that states no age. The first covers any rate from the sample rate up.
+_STATE_AGES = (1.3, 0.6, 0.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +37,51 @@ class Settings:
     state_skew: float
     safe_input_when_stale: bool
     solver_timeout: float
+    actuation_delay: float = 0.0
+    hold_time: float = 0.0  # from a tick, before which its command is not sent
+    deadline_on_clock: bool = False  # the deadline is the latency's, and so on the node's clock
+    goal_defaults: Defaults = _NO_TOLERANCE
+
+
+def ticks_on_grid(problem: Problem, values: Mapping[str, Any]) -> bool:
+    """Return whether the node keeps its own grid. Raises ParameterError if it cannot."""
+    timing, wanted = features_of(problem).between_ticks, values.get("ticks")
+    obstacle = ""
+    if timing is None:
+        obstacle = "the problem file must state a range for model.latency"
+    elif timing.state_age == 0:
+        obstacle = "the problem file's model.state_age must be above zero"
+    elif timing.state_age is None and values["table_file"]:
+        obstacle = "with a table, the problem file must state model.state_age"
+    if wanted == "grid" and obstacle:
+        raise ParameterError("ticks", wanted, obstacle)
+    return wanted != "locked" and not obstacle
+
+
+def with_state_ages(problem: Problem) -> list[Problem]:
+    """Return a problem for ticks on the grid. If it states no age, one for each age to try."""
+    features = features_of(problem)
+    timing = features.timing
+    if timing is None or timing.state_age is not None:
+        return [problem]
+    timings = (replace(timing, state_age=age * problem.sample_time) for age in _STATE_AGES)
+    return [replace(problem, features=replace(features, timing=each)) for each in timings]
 
 
 def resolve(problem: Problem, values: Mapping[str, Any]) -> Settings:
     """Settings from the file's problem and the parsed parameters. Raises ParameterError."""
     period = problem.sample_time
+    timing, delay = features_of(problem).between_ticks, values.get("actuation_delay", 0.0)
+    if timing and delay and delay >= timing.high:
+        cause = f"must be below the most that model.latency covers, {timing.high:g} s"
+        raise ParameterError("actuation_delay", delay, cause)
+    hold_time = max(timing.low - delay, 0.0) if timing else 0.0
     deadline = values["deadline"]
     if deadline is None:
         deadline = max(min(_DEADLINE * period, period - _DELIVERY), period / 2)
+        if timing:  # half of what is left is for the bus, whose delay the node cannot see
+            in_time = max(hold_time - _DECIDING, (timing.high - delay) / 2, _DECIDING)
+            deadline = min(deadline, in_time)
     if deadline >= period:
         raise ParameterError("deadline", deadline, f"must be below the sample time, {period:g} s")
     timeout = values["state_timeout"] or _STATE_TIMEOUT * period
@@ -63,6 +106,12 @@ def resolve(problem: Problem, values: Mapping[str, Any]) -> Settings:
         state_skew=state_skew(problem, values),
         safe_input_when_stale=values["on_stale_state"] == "safe_input",
         solver_timeout=values["solver_timeout"],
+        actuation_delay=delay,
+        hold_time=hold_time,
+        deadline_on_clock=timing is not None and values["deadline"] is None,
+        goal_defaults=Defaults(
+            values.get("goal_tolerance", 0), values.get("goal_time_tolerance", 0)
+        ),
     )
 
 

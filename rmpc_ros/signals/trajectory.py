@@ -17,7 +17,7 @@ JointField = tuple[str, str]  # the joint, and `position` or `velocity`
 class Trajectory:
     """Cubic between points that have velocities, and otherwise linear. At rest outside them.
 
-    `standing` is the reference in force. It gives the start of a trajectory whose first point is
+    `standing` is where the motion is now. It gives the start of a trajectory whose first point is
     in the future, and every state that the message does not name. Raises ValueError.
     """
 
@@ -25,8 +25,8 @@ class Trajectory:
         self, message: Any, fields: Sequence[JointField | None], standing: Array, now: int
     ) -> None:
         names, points = list(message.joint_names), message.points
-        self._start = from_stamp(message.header.stamp) or now
-        self._standing = standing
+        self.start = from_stamp(message.header.stamp) or now
+        self._standing = at_rest(standing, fields)
         self._driven = [
             (i, names.index(field[0]), field[1])
             for i, field in enumerate(fields)
@@ -48,6 +48,8 @@ class Trajectory:
         v = np.array([point.velocities for point in points]) if self._cubic else np.zeros(p.shape)
         if not (np.abs([p, v]) < LARGEST).all():
             raise ValueError("the positions and velocities must be finite")
+        self._points = (names, times.tolist(), p.tolist(), v.tolist(), self._cubic)
+        self.end = self.start + from_stamp(points[-1].time_from_start)
         if times[0] > 0:
             first = {"position": p[0].copy(), "velocity": np.zeros(len(names))}
             for i, joint, quantity in self._driven:
@@ -56,11 +58,12 @@ class Trajectory:
             p, v = np.vstack((first["position"], p)), np.vstack((first["velocity"], v))
         self._times, self._p, self._v = times, p, v
 
+    def has_points_of(self, other: Trajectory) -> bool:
+        return self._points == other._points
+
     def preview(self, stamp: int, offsets: Array) -> Array:
         """The reference at each of `offsets`, in seconds after `stamp`."""
-        motion = dict(
-            zip(("position", "velocity"), self._at((stamp - self._start) / 1e9 + offsets))
-        )
+        motion = dict(zip(("position", "velocity"), self._at((stamp - self.start) / 1e9 + offsets)))
         reference = np.tile(self._standing, (len(offsets), 1))
         for i, joint, quantity in self._driven:
             reference[:, i] = motion[quantity][:, joint]

@@ -10,6 +10,7 @@ from typing import Any
 from rmpc_ros.problem import Problem
 from rmpc_ros.signals.commands import CommandFormat, command_format
 from rmpc_ros.signals.fields import joint_field, require_one_each
+from rmpc_ros.signals.references import ReferenceFormat, reference_format
 from rmpc_ros.signals.schema import ParameterError
 from rmpc_ros.signals.sources import StateSource, parse_sources
 from rmpc_ros.signals.trajectory import JointField
@@ -24,6 +25,9 @@ class Wiring:
     command_frame: str
     trajectory_topic: str  # empty for none
     trajectory_fields: tuple[JointField | None, ...]
+    action_name: str = ""  # empty for none
+    reference: ReferenceFormat | None = None  # besides the package's own
+    by_arrival: bool = False  # the robot's stamps are not on the node's clock
 
 
 @contextmanager
@@ -54,7 +58,26 @@ def wire(problem: Problem, values: Mapping[str, Any]) -> Wiring:
             ]
         require_one_each(entries, problem.states)
         fields = tuple(None if text == "-" else joint_field(text, _MOTION) for text in entries)
-        if values["trajectory_topic"] and not any(fields):
-            raise ValueError("trajectory_topic is set, but no state is a joint's motion")
-    command = command_of(problem, values)
-    return Wiring(sources, command, values["command_frame"], values["trajectory_topic"], fields)
+        for name in ("trajectory_topic", "action_name"):
+            if values.get(name) and not any(fields):
+                raise ValueError(f"{name} is set, but no state is a joint's motion")
+    return Wiring(
+        sources,
+        command_of(problem, values),
+        values["command_frame"],
+        values["trajectory_topic"],
+        fields,
+        values.get("action_name", ""),
+        _reference_of(problem, values, sources) if values.get("reference_topic") else None,
+        values.get("state_time") == "arrival",
+    )
+
+
+def _reference_of(
+    problem: Problem, values: Mapping[str, Any], sources: tuple[StateSource, ...]
+) -> ReferenceFormat:
+    with blaming("reference_topic", values) as topic:
+        if topic == "reference":
+            raise ValueError("that topic carries rmpc_ros/Reference, so choose another name")
+    with blaming("reference_fields", values) as entries:
+        return reference_format(values["reference_type"], topic, entries, sources, problem.states)

@@ -63,7 +63,7 @@ def run_loop(
     states, values, asked, steps, realisations = [plant.true_state], [], [], [], []
     last, diverged = None, False
     for k, tick in enumerate(ticks):
-        step = controller.step(plant.state, reference=tick.reference, deadline=tick.deadline)
+        step = _answer(controller, plant, tick)
         plant.step(step.u, adversary(k, plant.true_state, step) if adversary else None)
         x = plant.true_state
         assert plant.limit_values is not None and plant.realisation is not None
@@ -93,3 +93,11 @@ def run_loop(
         tuple(realisations),
         diverged,
     )
+
+
+def _answer(controller: Controller, plant: Plant, tick: Tick) -> Step:
+    for x, age in plant.earlier:
+        controller.measure(x, age)
+    # A stand-in for the controller need know nothing of ages, if the problem has none.
+    aged = {"age": plant.age} if plant.age else {}
+    return controller.step(plant.state, reference=tick.reference, deadline=tick.deadline, **aged)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features import centred, features_of, reads_command, resting_input
 from rmpc_ros.simulation.motion import true_step
 from rmpc_ros.simulation.secants import parameter_values, with_secant_blocks
+from rmpc_ros.simulation.timeline import Timeline, draw_ages, draw_latency
 from rmpc_ros.simulation.uncertainty import Realisation, random_disturbance, vertex_disturbance
 from rmpc_ros.simulation.variation import make_variation
 
@@ -34,7 +36,8 @@ class Plant:
         parameters: Values at which to hold uncertain parameters, by name. They may be out of range.
         variation: How the other parameters move: one of `VARIATIONS`. Under "constant" they have
             the values of the problem's `simulation` section, or else the middle of their ranges.
-        disturbance: How w, and any estimation error, is drawn: one of `DISTURBANCES`.
+        disturbance: How w is drawn, and any estimation error, latency and times of measurement:
+            one of `DISTURBANCES`.
         seed: The seed of everything random.
         initial_state: The start state. The default is the problem's.
 
@@ -42,6 +45,8 @@ class Plant:
         steps: How many steps it has taken.
         realisation: The Δ and w of the last step.
         limit_values: The value of each row of `problem.limits` in the last step.
+        age: The seconds since `state` was measured, which is zero without a `model.state_age`.
+        earlier: The other states that were measured in the last step, each with its age.
 
     Raises:
         ValueError: An argument is not valid.
@@ -83,7 +88,12 @@ class Plant:
         self._variation = make_variation(self._secants, variation, parameters or {}, rng)
         self._disturbance = disturbance
         self._error_rng = np.random.default_rng([seed, 2])
-        self._error = self._draw_error()
+        self._measured: Array = self._state
+        self._measure(self._draw_error())
+        self._timing_rng = np.random.default_rng([seed, 3])
+        self._timeline = Timeline(resting_input(problem))
+        self.age = 0.0
+        self.earlier: list[tuple[Array, float]] = []
         if problem.truth is not None:  # refuse now a value at which the plant has none
             held = {**problem.simulation.parameters, **(parameters or {})}
             centres = {parameter.name: parameter.centre for parameter in problem.parameters}
@@ -95,7 +105,7 @@ class Plant:
     @property
     def state(self) -> Array:
         """The state that a controller gets: the true one, plus any estimation error."""
-        return self._state.copy() if self._error is None else self._state + self._error
+        return self._measured.copy()
 
     @property
     def true_state(self) -> Array:
@@ -112,29 +122,88 @@ class Plant:
         Returns:
             The new `state`.
         """
-        model, limits = self._secants.model, self._secants.limits
-        sent, point = named_vector(u, self.problem.inputs, "input"), self._features
-        acting, *self._on_the_way = [*self._on_the_way, sent]
-        x, u = self._state - point.state, acting - point.input
+        sent = named_vector(u, self.problem.inputs, "input")
         with np.errstate(over="ignore", invalid="ignore"):  # an unstable plant may run away
-            if realisation is None:
-                Delta = self._variation(self.steps, x, u)
-                realisation = Realisation(Delta, self._draw_w(), self._draw_error())
-            p, w = realisation.Delta @ (model.Cq @ x + model.Dqu @ u), realisation.w
-            if (truth := self.problem.truth) is None:
-                rows = limits.C @ self._state + limits.Du @ acting + limits.Dp @ p + limits.Dw @ w
-                self._state = point.state + model.A @ x + model.B @ u + model.Bp @ p + model.Bw @ w
+            if self._features.between_ticks:
+                self.realisation = self._timed_step(sent, realisation)
             else:
-                values = parameter_values(self._secants, realisation.Delta)
-                p = p[: truth.stated.Bp.shape[1]]
-                direct = limits.Dp[:, : len(p)] @ p + limits.Dw @ w
-                rows = truth.limits_at(values) @ np.r_[self._state, acting] + direct
-                moved = true_step(self.problem, truth, values, self._state, acting, w)
-                self._state = moved + truth.stated.Bp @ p
-        self.limit_values = np.where(self._sent_rows, limits.Du @ sent, rows)
-        self.realisation, self._error = realisation, realisation.error
+                acting, *self._on_the_way = [*self._on_the_way, sent]
+                self.realisation = realisation or self.draw(acting)
+                self._judge(sent, acting, self.realisation)
+                self._move(acting, self.realisation)
+                self._measure(self.realisation.error)
         self.steps += 1
         return self.state
+
+    def draw(self, u: Array) -> Realisation:
+        """Return the Δ, w and error that the plant chooses for a step that begins under u."""
+        x, u = self._state - self._features.state, u - self._features.input
+        return Realisation(self._variation(self.steps, x, u), self._draw_w(), self._draw_error())
+
+    def hold(self, u: Array, seconds: float, realisation: Realisation) -> None:
+        """Move a continuous plant on by `seconds` under u and a `realisation`, and measure it."""
+        truth = self.problem.truth
+        if truth is None or truth.hold is None:
+            raise ValueError("a discrete model says nothing of the plant within a sample")
+        values = parameter_values(self._secants, realisation.Delta)
+        part = replace(truth, hold=seconds)
+        self._state = true_step(self.problem, part, values, self._state, u, realisation.w)
+        self._measure(realisation.error)
+
+    def _timed_step(self, sent: Array, given: Realisation | None) -> Realisation:
+        """Take a step in which commands take effect, and states are measured, between the ticks."""
+        timing, timeline, rng = self._features.between_ticks, self._timeline, self._timing_rng
+        assert timing is not None
+        realisation = given or self.draw(timeline.acting)
+        kind = "vertex" if given else self._disturbance
+        latency, ages = realisation.latency, realisation.ages
+        latency = draw_latency(timing, kind, rng) if latency is None else latency
+        ages = draw_ages(timing, self.age, kind, rng) if ages is None else ages
+
+        timeline.send(sent, latency)
+        self._judge(sent, timeline.acting, realisation)
+        remaining = timing.sample_time
+        measured = [(self._measured, self.age + remaining)]
+        for age in (*ages, 0.0):
+            for acting, seconds in timeline.advance(remaining - age):
+                self.hold(acting, seconds, realisation)
+            self._measure(realisation.error)
+            measured.append((self._measured, age))
+            remaining = age
+        self._measured, self.age = measured[-2]  # the very last is only the end of the step
+        self.earlier = measured[1:-2]
+        return replace(realisation, latency=latency, ages=ages)
+
+    def _p(self, acting: Array, realisation: Realisation) -> Array:
+        model, point = self._secants.model, self._features
+        q = model.Cq @ (self._state - point.state) + model.Dqu @ (acting - point.input)
+        return realisation.Delta @ q
+
+    def _judge(self, sent: Array, acting: Array, realisation: Realisation) -> None:
+        """Work out `limit_values` at the start of a step."""
+        limits, p, w = self._secants.limits, self._p(acting, realisation), realisation.w
+        if (truth := self.problem.truth) is None:
+            rows = limits.C @ self._state + limits.Du @ acting + limits.Dp @ p + limits.Dw @ w
+        else:
+            values = parameter_values(self._secants, realisation.Delta)
+            p = p[: truth.stated.Bp.shape[1]]
+            direct = limits.Dp[:, : len(p)] @ p + limits.Dw @ w
+            rows = truth.limits_at(values) @ np.r_[self._state, acting] + direct
+        self.limit_values = np.where(self._sent_rows, limits.Du @ sent, rows)
+
+    def _move(self, acting: Array, realisation: Realisation) -> None:
+        model, point = self._secants.model, self._features
+        p, w = self._p(acting, realisation), realisation.w
+        if (truth := self.problem.truth) is None:
+            x, u = self._state - point.state, acting - point.input
+            self._state = point.state + model.A @ x + model.B @ u + model.Bp @ p + model.Bw @ w
+        else:
+            values = parameter_values(self._secants, realisation.Delta)
+            moved = true_step(self.problem, truth, values, self._state, acting, w)
+            self._state = moved + truth.stated.Bp @ p[: truth.stated.Bp.shape[1]]
+
+    def _measure(self, error: Array | None) -> None:
+        self._measured = self._state if error is None else self._state + error
 
     def _draw_error(self) -> Array | None:
         bound = self._features.error

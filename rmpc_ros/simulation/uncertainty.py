@@ -19,6 +19,9 @@ class Realisation:
         Delta: The block-diagonal matrix Δ, with p = Δ q.
         w: The disturbance.
         error: The error in the estimate of the state that the step leads to, if there is one.
+        latency: The seconds until the step's command takes effect, under a `model.latency`.
+        ages: When the state is measured during the step, in seconds before its end. A plant draws
+            an extreme latency and extreme ages in place of None.
 
     Example:
         >>> import numpy as np
@@ -34,6 +37,8 @@ class Realisation:
     Delta: Array
     w: Array
     error: Array | None = None
+    latency: float | None = None
+    ages: tuple[float, ...] | None = None
 
 
 def assemble(model: Model, value: Callable[[Block, slice, slice], Array | float]) -> Array:

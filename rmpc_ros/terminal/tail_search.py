@@ -1,7 +1,7 @@
 """The search for a law whose tail is large. It does not depend on how large any weight is.
 
 A candidate is an LQR whose weights lie on the limits, on q, and slightly on all the rest.
-Only if none of those fits are the entries of the law moved freely.
+Only if none of those fits, or under a latency, are the entries of the law moved freely.
 """
 
 from __future__ import annotations
@@ -33,6 +33,9 @@ _STRIDES = (2.0, 1.0, 0.5, 0.25)  # in the natural logarithm of a weight
 _SIMPLEX_SIZES, _SIMPLEX_TRIALS = (0.3, 0.2, 0.1), 700  # one run for each size, relative to K
 _SMALLEST_GAIN = 3e-3  # in a rating
 _SLOWNESS = 0.05  # the price of log(steps to settle), beside the mean log of the set's extent
+# Under a latency every change of input is uncertain. The set's extent then favours a law so slow
+# that its tube takes much of the limits, so the range of the equilibria gets this further weight.
+_RANGE_IF_TIMED = 5.0
 
 # How far a candidate gets. A higher rank beats any value at a lower one.
 _UNSTABLE, _UNCERTAINTY_GROWS, _TUBE_TOO_WIDE, _FITS = range(4)
@@ -56,7 +59,7 @@ def find_tail(problem: Problem) -> Tail | None:
     Ex, Eu = equilibria(stage, problem.virtual_inputs)
     limits = SteadyLimits(problem, stage, near_only=True)
     for centre in centres(stage, limits.at_equilibria(Ex, Eu), Ex, Eu):
-        best = _Search(stage, limits, Ex, Eu, centre).best()
+        best = _Search(stage, limits, Ex, Eu, centre, problem.timed).best()
         tail = tail_of(problem, best.K) if best.K is not None and best.rank == _FITS else None
         if tail is not None and (tail.slack(Ex @ centre, centre) > 0).all():
             return tail.among(kept)
@@ -71,9 +74,9 @@ class _Search:
     """A grid over three kinds of weight, and then a pattern search over every weight."""
 
     def __init__(
-        self, stage: Stage, limits: SteadyLimits, Ex: Array, Eu: Array, centre: Array
+        self, stage: Stage, limits: SteadyLimits, Ex: Array, Eu: Array, centre: Array, timed: bool
     ) -> None:
-        self._stage, self._limits = stage, limits
+        self._stage, self._limits, self._timed = stage, limits, timed
         self._channels = channels = Channels(stage)
         n, scale = len(Ex), np.r_[stage.scales.x, stage.scales.u]
         slack = limits.at_equilibria(Ex, Eu)
@@ -121,7 +124,8 @@ class _Search:
                     best = better
             if best.rank < _FITS and best.value < -np.log(_HOPELESS):
                 return best
-        return self._polished(best) if _UNSTABLE < best.rank < _FITS else best
+        good_enough = best.rank == _FITS and not self._timed
+        return best if good_enough or best.rank == _UNSTABLE else self._polished(best)
 
     def _pass(self, best: _Candidate, moves: list[Array], stride: float) -> _Candidate:
         """Try each move both ways, and keep those that help."""
@@ -134,7 +138,7 @@ class _Search:
         return best
 
     def _polished(self, best: _Candidate) -> _Candidate:
-        """Move the entries of a law that nearly fits, by Nelder and Mead's simplex method."""
+        """Move the entries of a law, by Nelder and Mead's simplex method."""
         from scipy.optimize import minimize  # 25 MB, which most plants never need
 
         assert best.K is not None
@@ -204,4 +208,6 @@ class _Search:
         sizes = np.abs(impulse.to_error * self._probe_sizes).max(axis=(1, 2), initial=0)
         settling = 1 + sizes.sum() / (sizes.max() or 1.0)
         value = np.log(1 - fullest) - np.log(shrink).mean() - _SLOWNESS * np.log(settling)
+        if self._timed and len(shrink) > n:
+            value -= _RANGE_IF_TIMED * np.log(shrink[n:]).mean()
         return _FITS, float(value)

@@ -24,7 +24,9 @@ def limit_values(problem: Problem, rig: Rig) -> Array:
     """
     limits, commands = problem.limits, rig.applied
     sent = np.array([command.u for command in commands]).reshape(-1, len(problem.inputs))
-    on_the_way = np.tile(resting_input(problem), (features_of(problem).delay, 1))
+    features = features_of(problem)
+    steps = 0 if features.between_ticks else features.delay  # the simulator then says what acts
+    on_the_way = np.tile(resting_input(problem), (steps, 1))
     acting = np.vstack((on_the_way, sent))[: len(sent)]
     of_inputs = np.where(reads_command(limits), sent @ limits.Du.T, acting @ limits.Du.T)
 

@@ -17,7 +17,7 @@ from rmpc_ros.problem.enclosing.folding import (
     with_folded_disturbances,
 )
 from rmpc_ros.problem.enclosing.lifting import lift
-from rmpc_ros.problem.errors import quote
+from rmpc_ros.problem.errors import ProblemError, quote
 from rmpc_ros.problem.features import tightened
 from rmpc_ros.problem.model import AffineMatrix
 from rmpc_ros.problem.reading.sections.statement import Statement
@@ -27,6 +27,21 @@ from rmpc_ros.problem.truth import Truth
 
 def assemble(statement: Statement) -> Problem:
     """Return the problem whose model encloses the stated plant. Raises ProblemError."""
+    features = statement.features
+    if features is None or not features.between_ticks:
+        return _sampled_problem(statement)
+
+    # The timing enters only the core problem, but one that cannot be enclosed is refused now.
+    untimed = replace(statement, features=replace(features, timing=None))
+    problem = replace(_sampled_problem(untimed), features=features)
+    try:
+        core_of(problem)
+    except ProblemError as error:
+        statement.plant.entry.mapping()[error.key.removeprefix("model.")].fail(error.cause)
+    return problem
+
+
+def _sampled_problem(statement: Statement) -> Problem:
     # 1. Sample the plant, if it is continuous.
     sample = sampled(statement.plant, statement.sample_time, statement.sway)
 

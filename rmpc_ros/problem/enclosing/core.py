@@ -16,6 +16,7 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.problem.analysis import root
 from rmpc_ros.problem.definition import Features, Limits, Problem, Signal
 from rmpc_ros.problem.enclosing.folding import added_disturbances, with_folded_disturbances
+from rmpc_ros.problem.enclosing.timed_core import with_timing, without_uncertainty
 from rmpc_ros.problem.features import (
     centred,
     error_reach,
@@ -32,11 +33,14 @@ def core_of(problem: Problem) -> Problem:
         return problem
     core = centred(problem)
     features = features_of(core)
-    core = _on_estimate(core, features.error)
-    if problem.folding is not None:  # the error's disturbances can take up more of the enclosure's
-        core = with_folded_disturbances(core, added_disturbances(problem))
-    if features.memory:
-        core = _with_memory(core, features)
+    if features.between_ticks:  # the plant is enclosed afresh, from its continuous form
+        core = with_timing(_with_memory(without_uncertainty(core), features), core, features)
+    else:
+        core = _on_estimate(core, features.error)
+        if problem.folding is not None:  # the error's disturbances take up more of the enclosure's
+            core = with_folded_disturbances(core, added_disturbances(problem))
+        if features.memory:
+            core = _with_memory(core, features)
     if features.soft:
         core = _with_virtual_inputs(core, features)
     return replace(core, features=None, truth=None, table=None, folding=None)
@@ -100,7 +104,7 @@ def _on_estimate(problem: Problem, error: Array) -> Problem:
 
 
 def _with_memory(problem: Problem, features: Features) -> Problem:
-    """Append the past inputs to the state. Under a delay, the oldest drives the plant."""
+    """Append the past inputs to the state. Under a delay, one of them drives the plant."""
     model, cost, limits, final = problem.model, problem.cost, problem.limits, problem.final_limits
     (n, m), N = model.B.shape, problem.horizon
     hidden = features.memory * m
@@ -109,7 +113,8 @@ def _with_memory(problem: Problem, features: Features) -> Problem:
     def acting(C: Array, Du: Array) -> tuple[Array, Array]:
         if not features.delay:
             return _wider(C, hidden), Du
-        return np.hstack((_wider(C, hidden - m), Du)), np.zeros(Du.shape)
+        newer = (features.delay - 1) * m
+        return _wider(np.hstack((_wider(C, newer), Du)), hidden - newer - m), np.zeros(Du.shape)
 
     A, B = acting(model.A, model.B)
     Cq, Dqu = acting(model.Cq, model.Dqu)

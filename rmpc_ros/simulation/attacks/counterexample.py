@@ -66,6 +66,8 @@ class Recording:
                 "u": u.tolist(),
             }
             | ({} if realisation.error is None else {"error": realisation.error.tolist()})
+            | ({} if realisation.latency is None else {"latency": realisation.latency})
+            | ({} if realisation.ages is None else {"ages": realisation.ages})
             for tick, realisation, u in zip(self.ticks, self.realisations, self.inputs)
         )
         lines = [f" {json.dumps(key)}: {json.dumps(value)}," for key, value in head.items()]
@@ -85,6 +87,8 @@ class Recording:
             ]
             if realisation.error is not None:
                 sizes.append(("error", realisation.error.shape, [(n,)]))
+            if max(realisation.ages or (), default=0) > problem.sample_time:
+                return f"ages: expected at most the sample time of {problem.name}"
         sizes.append(("u", self.inputs.shape[1:], [(len(problem.inputs),)]))
         for key, found, expected in sizes:
             if found not in expected:
@@ -132,7 +136,9 @@ def _read(data: Any, folder: Path) -> Recording:
         Delta = _array(step, "Delta", where)
         Delta = Delta if Delta.size else np.zeros((0, 0))
         error = _array(step, "error", where) if "error" in step else None
-        realisations.append(Realisation(Delta, _array(step, "w", where), error))
+        realisations.append(
+            Realisation(Delta, _array(step, "w", where), error, *_timing(step, where))
+        )
         inputs.append(_array(step, "u", where))
         if inputs[-1].shape != inputs[0].shape:
             raise ValueError(f"{where}u: expected as many inputs as in the first step")
@@ -156,6 +162,21 @@ def _read(data: Any, folder: Path) -> Recording:
         inputs=np.array(inputs),
         problem_copy=copy,
     )
+
+
+def _timing(step: dict[str, Any], where: str) -> tuple[float | None, tuple[float, ...] | None]:
+    """Return a step's latency and ages, as far as it has them."""
+    latency = ages = None
+    if "latency" in step:
+        latency = _field(step, "latency", int | float, "seconds", where)
+        if not 0 <= latency < 1e100:
+            raise ValueError(f"{where}latency: expected seconds from 0")
+    if "ages" in step:
+        found = _array(step, "ages", where)
+        if found.ndim != 1 or (np.diff(np.r_[found, 0.0]) > 0).any():
+            raise ValueError(f"{where}ages: expected seconds from 0, with the greatest first")
+        ages = tuple(found.tolist())
+    return latency, ages
 
 
 def _grouping(stated: str | None) -> str | None:

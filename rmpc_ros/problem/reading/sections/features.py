@@ -1,4 +1,4 @@
-"""The keys for an operating point, delay, rate, estimation error, soft limits and offset."""
+"""The keys for an operating point, timing, rate, estimation error, soft limits and offset."""
 
 from __future__ import annotations
 
@@ -15,10 +15,15 @@ from rmpc_ros.problem.features import no_features
 from rmpc_ros.problem.reading.entry import Entry
 from rmpc_ros.problem.reading.sections.cost import read_weight
 from rmpc_ros.problem.reading.sections.limits import StatedLimit
+from rmpc_ros.problem.reading.sections.timing import read_timing
 from rmpc_ros.problem.reading.values import Reader
 
 FEATURE_KEYS = ("operating_point", "estimation_error", "offset_free")
-_NESTED = {"model": ("delay",), "constraints": ("rate", "soft"), "cost": ("rate",)}
+_NESTED = {
+    "model": ("delay", "latency", "state_age"),
+    "constraints": ("rate", "soft"),
+    "cost": ("rate",),
+}
 
 
 def read_operating_point(
@@ -49,6 +54,7 @@ def read_features(
     *,
     sample_time: float,
     horizon: int,
+    continuous: bool = True,
 ) -> Features | None:
     """Return the features that the file's top-level `fields` ask for, or None if there are none."""
     found = {key: fields[key] for key in FEATURE_KEYS if key in fields}
@@ -64,6 +70,8 @@ def read_features(
     features = replace(no_features(n, m), state=point[0], input=point[1])
     if entry := found.get("model.delay"):
         features = replace(features, delay=_read_delay(entry, reader, horizon, m))
+    if timing := read_timing(found, reader, sample_time, horizon, m, continuous):
+        features = replace(features, timing=timing, delay=timing.delay)
     if entry := found.get("constraints.rate"):
         lower, upper = _read_rate(entry, reader, inputs)
         features = replace(features, rate_min=lower, rate_max=upper)
@@ -81,7 +89,10 @@ def read_features(
 def _read_delay(entry: Entry, reader: Reader, horizon: int, inputs: int) -> int:
     steps = reader.number(entry)
     if steps < 0 or not steps.is_integer():
-        entry.fail(f"expected a whole number of steps from 0, not seconds; found {steps:g}")
+        entry.fail(
+            f"expected a whole number of steps from 0, not seconds; found {steps:g}. "
+            "For seconds, state model.latency"
+        )
     if steps >= horizon:
         entry.fail(
             f"expected fewer steps than the horizon, {horizon}, found {steps:g}: "

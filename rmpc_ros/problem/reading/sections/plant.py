@@ -32,7 +32,8 @@ class StatedPlant:
 
 
 def read_plant(entry: Entry, reader: Reader, n: int, m: int, horizon: int) -> StatedPlant:
-    fields = entry.fields(["A", "B"], ["time", "varying", "uncertainty", "disturbance", "delay"])
+    optional = ["time", "varying", "uncertainty", "disturbance", "delay", "latency", "state_age"]
+    fields = entry.fields(["A", "B"], optional)
     time = fields["time"].choice("discrete", "continuous") if "time" in fields else "discrete"
     if time == "continuous" and "uncertainty" in fields:
         fields["uncertainty"].fail(

@@ -123,7 +123,14 @@ def read_statement(document: Entry, default_name: str, folder: Path) -> Statemen
         simulation=read_scenario(simulation, reader, plant.model, point[0]),
         dynamics=dynamics,
         features=read_features(
-            fields, reader, limits, inputs, point, sample_time=sample_time, horizon=horizon
+            fields,
+            reader,
+            limits,
+            inputs,
+            point,
+            sample_time=sample_time,
+            horizon=horizon,
+            continuous=plant.continuous,
         ),
         document=document,
         matrix_files=matrix_files,
