@@ -136,7 +136,7 @@ class Topics:
             types = {each.topic_type for each in node.get_publishers_info_by_topic(topic)}
             if kind in types:
                 continue
-            text = f"nothing publishes a {name} on {resolved}"
+            text = f"nothing publishes {name} on {resolved}"
             if types:
                 text += f", which has {', '.join(sorted(types))}"
             others = [
@@ -144,7 +144,7 @@ class Topics:
                 for other, kinds in node.get_topic_names_and_types()
                 if kind in kinds and other != resolved and node.count_publishers(other)
             ]
-            found.append(f"{text}, but there is one on {', '.join(others)}" if others else text)
+            found.append(f"{text}, but something does on {', '.join(others)}" if others else text)
         return found
 
     def unheard_commands(self) -> str:

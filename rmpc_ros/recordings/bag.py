@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,13 @@ import yaml
 
 from rmpc_ros.examples import example_path
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import features_of
 from rmpc_ros.recordings.storage import open_bag, read_records
+from rmpc_ros.recordings.streams import Streams, from_records, from_samples, on_grid
 from rmpc_ros.recordings.track import Sample, from_statuses, from_topics
 from rmpc_ros.signals.fields import PACKAGES
 from rmpc_ros.signals.schema import CONTROLLER, ParameterError
+from rmpc_ros.signals.settings import state_skew
 from rmpc_ros.signals.wiring import wire
 
 _STATUS = "rmpc_ros/msg/Status"
@@ -62,6 +66,16 @@ def problem_file(value: str) -> Path:
     raise ParameterError("problem_file", value, "not found; source its workspace, or give FILE")
 
 
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What a bag holds of a run."""
+
+    samples: list[Sample]  # the ticks, as the controller has them
+    streams: Streams | None  # the measurements and commands at their real times, if known
+    topics: list[str]
+    unusable: int  # messages
+
+
 def read_samples(
     path: str, problem: Problem, values: Mapping[str, Any], namespace: str, statuses: bool
 ) -> tuple[list[Sample], list[str], int]:
@@ -69,22 +83,80 @@ def read_samples(
 
     With `statuses`, the controller's status is used if the bag has it.
     """
-    prefix = f"/{namespace.strip('/')}".rstrip("/") + "/"
     with open_bag(path) as reader:
-        types = {connection.topic: connection.msgtype for connection in reader.connections}
-        own = [t for t, kind in types.items() if kind == _STATUS and t.startswith(prefix)]
-        if statuses and len(own) > 1:
+        bag = _Bag(reader, problem, values, namespace)
+        found = (statuses and bag.from_status()) or bag.from_topics()
+    return found.samples, found.topics, found.unusable
+
+
+def read_run(
+    path: str, problem: Problem, values: Mapping[str, Any], namespace: str, wired: bool
+) -> Contents:
+    """Take the ticks from the controller's status where there is one, so as to judge as it did.
+
+    If `values` are `wired` to the robot's topics, those show the real timing, or else stand in.
+    """
+    with open_bag(path) as reader:
+        bag = _Bag(reader, problem, values, namespace)
+        if not wired:
+            return bag.from_status() or bag.from_topics()
+        try:
+            own = bag.from_status()
+        except ValueError:  # it is some other controller's
+            own = None
+        if own is None:
+            return bag.from_topics()
+        if bag.absent_topic():
+            return own
+        raw = bag.from_topics()
+        return Contents(
+            own.samples, own.streams or raw.streams, own.topics + raw.topics, raw.unusable
+        )
+
+
+class _Bag:
+    def __init__(
+        self, reader: Any, problem: Problem, values: Mapping[str, Any], namespace: str
+    ) -> None:
+        self._reader, self._problem, self._values = reader, problem, values
+        self._prefix = f"/{namespace.strip('/')}".rstrip("/") + "/"
+        self._types = {connection.topic: connection.msgtype for connection in reader.connections}
+        timing = features_of(problem).timing
+        self._carries = bool(timing and timing.oldest)  # a tick's state is then no measurement
+
+    def from_status(self) -> Contents | None:
+        own = [
+            t for t, kind in self._types.items() if kind == _STATUS and t.startswith(self._prefix)
+        ]
+        if len(own) > 1:
             raise ValueError(f"it has {' and '.join(own)}; choose one with --namespace")
-        if statuses and own:
-            return from_statuses(problem, read_records(reader, {own[0]: own[0]})), own, 0
-        wiring, names = wire(problem, values), {}
+        if not own:
+            return None
+        samples = from_statuses(self._problem, read_records(self._reader, {own[0]: own[0]}))
+        return Contents(samples, None if self._carries else from_samples(samples), own, 0)
+
+    def from_topics(self) -> Contents:
+        if absent := self.absent_topic():
+            have = ", ".join(f"{name} ({self._types[name]})" for name in sorted(self._types))
+            raise ValueError(f"it has no {absent}, only {have or 'nothing'}; see --params")
+        problem, values = self._problem, self._values
+        wiring, names = wire(problem, values), {t: end.topic for t, end in self._ends().items()}
+        records = read_records(self._reader, names)
+        streams, unusable = from_records(problem, wiring, state_skew(problem, values), records)
+        if self._carries:
+            samples = on_grid(problem, streams) if streams else []
+        else:
+            samples, _ = from_topics(problem, wiring, values, read_records(self._reader, names))
+        return Contents(samples, streams, list(names), unusable)
+
+    def absent_topic(self) -> str:
+        """Name the first of the robot's topics that the bag lacks, if there is one."""
+        for topic, end in self._ends().items():
+            if self._types.get(topic) != (kind := f"{PACKAGES[end.type]}/msg/{end.type}"):
+                return f"{kind} on {topic}"
+        return ""
+
+    def _ends(self) -> dict[str, Any]:
+        wiring = wire(self._problem, self._values)
         ends: list[Any] = [*wiring.sources, wiring.command]
-        for end in ends:
-            topic = end.topic if end.topic[0] == "/" else prefix + end.topic
-            kind = f"{PACKAGES[end.type]}/msg/{end.type}"
-            if types.get(topic) != kind:
-                have = ", ".join(f"{name} ({types[name]})" for name in sorted(types)) or "nothing"
-                raise ValueError(f"it has no {kind} on {topic}, only {have}; see --params")
-            names[topic] = end.topic
-        samples, unusable = from_topics(problem, wiring, values, read_records(reader, names))
-        return samples, list(names), unusable
+        return {("" if end.topic[0] == "/" else self._prefix) + end.topic: end for end in ends}

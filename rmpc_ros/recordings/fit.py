@@ -18,8 +18,8 @@ from rmpc_ros.recordings.track import Sample
 def growths(problem: Problem, samples: Sequence[Sample]) -> Array:
     """The least factor for the transition into each sample: at most 1 if it fits.
 
-    It is NaN where a gap, or an input that was not recorded, leaves nothing to judge. The model is
-    the controller's own, with the operating point, the delay and the estimation error.
+    It is NaN where a gap, a timing fault or an input that was not recorded leaves nothing to judge.
+    The model is the controller's own, with the operating point, timing and estimation error.
     """
     core, features = core_of(problem), features_of(problem)
     monitor, memory = Monitor(Stage(core), operating_point(problem, core)), features.memory
@@ -31,6 +31,8 @@ def growths(problem: Problem, samples: Sequence[Sample]) -> Array:
     factors = np.full(len(samples), np.nan)
     for k in range(memory + 1, len(samples)):
         if any(sample.gap for sample in samples[k - memory : k + 1]):
+            continue
+        if samples[k - 1].timing_fault or samples[k].timing_fault:
             continue
         u = np.pad(samples[k - 1].u - features.input, (0, core.virtual_inputs))
         step = state(k - 1), u, state(k)

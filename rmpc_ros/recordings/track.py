@@ -11,6 +11,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.arguments import as_vector
+from rmpc_ros.control.ladder import TIMING_FAULT
 from rmpc_ros.problem import Problem
 from rmpc_ros.signals.fields import from_stamp
 from rmpc_ros.signals.sampling import SampleClock, SampleUse
@@ -28,6 +29,8 @@ class Sample:
     x: Array
     u: Array  # NaN if no command is known
     gap: bool  # it does not follow the one before
+    timing_fault: str = ""  # how the timing of this tick was outside what the file states
+    sent: int = 0  # the stamp of the command, if it is known
 
 
 def from_statuses(problem: Problem, records: Iterable[Record]) -> list[Sample]:
@@ -38,7 +41,9 @@ def from_statuses(problem: Problem, records: Iterable[Record]) -> list[Sample]:
         u = as_vector(status.u, problem.inputs, "the recorded input")
         stamp = from_stamp(status.state_stamp)
         steps = (stamp - samples[-1].stamp) / 1e9 / problem.sample_time if samples else 0
-        samples.append(Sample(stamp, x, u, status.gap or not 0 < steps <= 1.5))
+        gap, sent = status.gap or not 0 < steps <= 1.5, from_stamp(status.header.stamp)
+        fault = status.detail.partition(f"{TIMING_FAULT}: ")[2].partition(";")[0]
+        samples.append(Sample(stamp, x, u, gap, fault, sent))
     return samples
 
 
@@ -51,7 +56,7 @@ def from_topics(
     unknown = np.full(len(problem.inputs), np.nan)
     samples: list[Sample] = []
     held = [(0, unknown)]  # the commands in force since the last sample, and from when
-    now, thinned, unusable = 0, False, 0
+    now, unusable = 0, 0
     newest: tuple[Array, int] | None = None  # until the first command
     for topic, time, message in records:
         try:
@@ -60,11 +65,10 @@ def from_topics(
                 if newest is not None:  # keep to the phase of the commands
                     clock, samples = SampleClock(period), [Sample(newest[1], newest[0], u, False)]
                     clock.judge(newest[1], now, math.inf)
-                    held, thinned, newest = [(time, u)], False, None
+                    held, newest = [(time, u)], None
                 held.append((time, u))
                 continue
-            stamp = (from_stamp(message.header.stamp) if hasattr(message, "header") else 0) or time
-            now = stamp if stamp < now - _RESET * period else max(now, stamp)
+            now = clock_after(message, time, now, period)
             sample = parts.take(topic, message, now, math.inf, skew)
         except ValueError:
             unusable += 1
@@ -75,14 +79,19 @@ def from_topics(
             newest = sample
         use = clock.judge(sample[1], now, math.inf)
         if use is SampleUse.SKIP:
-            thinned = thinned or sample[1] > samples[-1].stamp
             continue
         if samples:
-            answered = len(held) == 2 and not thinned
-            samples[-1].u = held[-1][1] if answered else _mean(held, time)
+            # The model gives a sample's one answer the whole of it, however late that came.
+            samples[-1].u = held[-1][1] if len(held) == 2 else _mean(held, time)
         samples.append(Sample(sample[1], sample[0], unknown, use is SampleUse.TICK_AFTER_GAP))
-        held, thinned = [(time, held[-1][1])], False
+        held = [(time, held[-1][1])]
     return samples, unusable
+
+
+def clock_after(message: Any, recorded: int, now: int, period: int) -> int:
+    """Return the time on the states' own clock, which was `now` before this message."""
+    stamp = (from_stamp(message.header.stamp) if hasattr(message, "header") else 0) or recorded
+    return stamp if stamp < now - _RESET * period else max(now, stamp)
 
 
 def _mean(held: list[tuple[int, Array]], end: int) -> Array:

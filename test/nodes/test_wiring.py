@@ -124,7 +124,7 @@ def test_a_bad_trajectory_changes_nothing(target, points, cause):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"state_sources": "Imu imu x"}, "state_sources.*a type of State, JointState"),
+        ({"state_sources": "Image camera x"}, "state_sources.*a type of State, JointState"),
         ({"state_sources": "JointState j a.position"}, "state_sources.*each of position, velocity"),
         ({"state_sources": "JointState j a.speed"}, "state_sources.*JOINT.velocity"),
         ({"state_sources": "Odometry o x"}, "state_sources.*position.x"),

@@ -126,7 +126,7 @@ def test_a_robots_own_topics_are_read_through_its_parameters(replay, tmp_path, p
     bag = write(tmp_path / "bag", joint_records(push, faster))
     result, text = replay(bag, "--params", JOINT, "--namespace", "arm")
     assert result == code, text
-    assert re.search(r"transitions +2[89] judged", text)
+    assert re.search(r"transitions +2[3-6] judged", text)  # the first few lack their past inputs
 
 
 def test_bad_input_is_explained_in_one_line(replay, tmp_path):

@@ -1,0 +1,186 @@
+"""Runs the shipped integrations in real time, on robots that take each command when it arrives.
+
+    ./run exec python -m benchmarks.real_time joint
+    ./run exec python -m benchmarks.real_time arm --seconds 300
+
+It writes its table into docs/benchmarks.md, and exits 1 if the controller broke a limit at a tick.
+"""
+
+from __future__ import annotations
+
+import argparse
+import gc
+import itertools
+import random
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from rclpy.serialization import deserialize_message
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64MultiArray, Header
+
+from benchmarks import page
+from benchmarks.robots import Joint
+from rmpc_ros import load_problem
+from rmpc_ros.control.ladder import TIMING_FAULT
+from rmpc_ros.nodes.demo import positive
+from rmpc_ros.nodes.demo.rig import Rig
+from rmpc_ros.nodes.endpoints import to_stamp
+from rmpc_ros.nodes.isolation import isolate
+from rmpc_ros.nodes.runtime import STEADY, Alarm, ros_process
+from rmpc_ros.prediction.step import SOLVED
+from rmpc_ros.signals.fields import from_stamp
+
+ROOT = Path(__file__).parents[1]
+FILES = ROOT / "config" / "integrations"
+RATES = (20, 30, 50, 62.5, 100, 125)
+CONDITIONS = ((0.0, 0.0), (0.005, 0.0), (0.005, 0.005))  # jitter and bus delay, in seconds
+PAYLOAD, GOAL_SECONDS = 0.45, 2.5
+Stopping = Callable[[], bool]
+
+
+def excess(states: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Return how far each row of `states` is beyond its limits: negative if it is inside."""
+    return np.maximum(limits[0] - states, states - limits[1]).max(axis=1)
+
+
+def shares(rig: Rig) -> list[object]:
+    """Return the ticks, the shares certified and also freshly solved, and the two kinds of fault."""
+    ticks, solved = rig.statuses, set(map(str, SOLVED))
+    return [
+        f"{len(ticks):,}",
+        f"{np.mean([each.certified for each in ticks]):.2%}",
+        f"{np.mean([each.certified and each.source in solved for each in ticks]):.2%}",
+        sum(TIMING_FAULT in each.detail for each in ticks),
+        sum(each.model_violation for each in ticks),
+    ]
+
+
+def run_joint(
+    rate: float, jitter: float, delay: float, seconds: float, stopping: Stopping
+) -> list[object]:
+    """Send the joint from beyond one limit to beyond the other, again and again."""
+    joint, rng = Joint(delay=delay), random.Random(0)
+    with Rig(stopping) as rig:
+        rig.start("controller", FILES / "joint.params.yaml")
+        rig.bring_up()
+        states = rig.node.create_publisher(JointState, joint.state_topic, 10)
+        rig.node.create_subscription(
+            joint.command_type, joint.command_topic, lambda u: joint.take(u, time.time_ns()), 10
+        )
+        rig.run(1.0)
+        beats = itertools.count(time.time_ns(), round(1e9 / rate))
+
+        def measure() -> None:
+            joint.advance(now := time.time_ns())
+            states.publish(joint.message(Header(stamp=to_stamp(now))))
+            alarm.set((next(beats) - time.time_ns()) / 1e9 + rng.uniform(-jitter, jitter))
+
+        alarm = Alarm(rig.node, measure, STEADY)
+        next(beats)
+        measure()
+        rig.wait(lambda: rig.statuses, "the first tick")
+        for side in itertools.islice(itertools.cycle((1, -1)), max(round(seconds / 4), 1)):
+            rig.send_reference([3.0 * side, 0.0])
+            rig.run(4.0)
+        joint.advance(time.time_ns())
+        at_ticks = joint.at([from_stamp(each.state_stamp) for each in rig.statuses])
+        broken, peaks = (
+            int((excess(at_ticks, joint.limits) > 0).sum()),
+            np.abs(joint.path).max(axis=0),
+        )
+        timing = f"{rate:g}", f"±{1e3 * jitter:g}", f"{1e3 * delay:g}"
+        return [*timing, *shares(rig), *(f"{peak:.3f}" for peak in peaks), broken]
+
+
+def run_arm(robust: bool, seconds: float, stopping: Stopping) -> list[object]:
+    """Send the arm to a new random goal within its limits every few seconds."""
+    problem, rng = load_problem(FILES / "arm.yaml"), np.random.default_rng(0)
+    limits = np.array([problem.limits.lower[0, :4], problem.limits.upper[0, :4]])
+    goals = rng.uniform(*limits, (max(round(seconds / GOAL_SECONDS), 1), 4)) * [1, 1, 0, 0]
+    with Rig(stopping) as rig:
+        heard: list[bytes] = []  # decoded afterwards, to leave the cores to the run
+        rig.node.create_subscription(
+            JointState, "joint_states", lambda raw: heard.append(raw), 1000, raw=True
+        )
+        if robust:
+            rig.start("controller", FILES / "arm.params.yaml")
+            rig.bring_up()
+        peer = None if robust else NominalNode(rig, goals, heard)
+        arm = [sys.executable, str(ROOT / "examples" / "mujoco_arm.py"), "--payload", str(PAYLOAD)]
+        rig.spawn([*arm, *rig.ros_arguments()])
+        rig.wait(lambda: rig.statuses or (peer and peer.ticks), "the first tick")
+        missed = []
+        for number, goal in enumerate(goals):
+            if peer:
+                peer.goal = number
+            else:
+                rig.send_reference(goal.tolist())
+            rig.run(GOAL_SECONDS)
+            missed.append(np.abs(_motion(heard[-1])[1] - goal)[:2].max())
+        stamps, path = map(np.array, zip(*map(_motion, heard)))
+        ticks = peer.ticks if peer else [from_stamp(each.state_stamp) for each in rig.statuses]
+        at_ticks = np.column_stack(
+            [np.interp(np.subtract(ticks, stamps[0]), stamps - stamps[0], row) for row in path.T]
+        )
+        counts = [f"{len(ticks):,}", *"––––"] if peer else shares(rig)
+        worst, broken = excess(path, limits).max(), int((excess(at_ticks, limits) > 0).sum())
+        name = "rmpc_ros" if robust else "nominal MPC"
+        return [name, *counts, f"{np.median(missed):.3f}", f"{worst:+.4f}", broken]
+
+
+def _motion(raw: bytes) -> tuple[int, np.ndarray]:
+    state = deserialize_message(raw, JointState)
+    return from_stamp(state.header.stamp), np.r_[state.position, state.velocity]
+
+
+class NominalNode:
+    """Nominal MPC on the newest state, at the same rate. It sends each command at once."""
+
+    def __init__(self, rig: Rig, goals: np.ndarray, heard: list[bytes]) -> None:
+        from benchmarks.nominal import nominal
+
+        problem = load_problem(FILES / "arm.yaml")
+        plain = replace(problem, features=replace(problem.features, timing=None, delay=0))
+        self._laws = [nominal(replace(plain, reference=goal)) for goal in goals]
+        self._heard, self.goal, self.ticks = heard, 0, []
+        self._commands = rig.node.create_publisher(
+            Float64MultiArray, "effort_controller/commands", 1
+        )
+        rig.node.create_timer(problem.sample_time, self._tick)
+
+    def _tick(self) -> None:
+        if self._heard:
+            self.ticks.append(time.time_ns())
+            u, _ = self._laws[self.goal](_motion(self._heard[-1])[1])
+            self._commands.publish(Float64MultiArray(data=u.tolist()))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("robot", choices=("joint", "arm"))
+    parser.add_argument(
+        "--seconds", type=positive, help="of each run: 20 for the joint, 300 for the arm"
+    )
+    options = parser.parse_args()
+    counts = ("Ticks", "Certified", "And freshly solved", "Timing faults", "Model violations")
+    isolate()
+    gc.disable()  # a collection over the growing record would stall the robot
+    with ros_process() as stopping:
+        if options.robot == "joint":
+            header = ("States, Hz", "Jitter, ms", "Bus, ms", *counts, "Angle", "Rate")
+            cases = itertools.product(RATES, CONDITIONS)
+            rows = [run_joint(rate, *how, options.seconds or 20, stopping) for rate, how in cases]
+        else:
+            header = ("Controller", *counts, "Median miss, rad", "Largest excess")
+            rows = [run_arm(robust, options.seconds or 300, stopping) for robust in (True, False)]
+    page.write(f"real_{options.robot}", page.table((*header, "Ticks beyond a limit"), rows))
+    return int(any(row[-1] for row in rows if row[0] != "nominal MPC"))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,129 @@
+"""A recording as it really happened: every state and every command, each at its own time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.control.arguments import as_vector
+from rmpc_ros.prediction.carry import Carrier, milliseconds
+from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import features_of
+from rmpc_ros.recordings.track import Record, Sample, clock_after
+from rmpc_ros.signals.sources import Assembler
+from rmpc_ros.signals.wiring import Wiring
+
+_SAME_CLOCK = 10**9  # nanoseconds between a stamp and its recording, as a rule
+_PHASE_COMMANDS = 20  # of which the promptest shows where the ticks lie
+
+
+@dataclass(frozen=True, eq=False)
+class Streams:
+    """Times are in seconds from `origin`, which is in nanoseconds on the states' clock."""
+
+    origin: int
+    state_times: Array
+    states: Array
+    command_times: Array
+    commands: Array
+
+    @classmethod
+    def of(
+        cls, states: Sequence[tuple[int, Array]], commands: Sequence[tuple[int, Array]]
+    ) -> Streams | None:
+        """Return the streams of the longest part in which no clock goes back, if there are any."""
+        states, commands = _longest_in_order(states), _longest_in_order(commands)
+        if len(states) < 2 or not commands:
+            return None
+        origin = states[0][0]
+        columns: list[Array] = []
+        for stream in (states, commands):
+            columns.append(np.array([stamp - origin for stamp, _ in stream]) / 1e9)
+            columns.append(np.array([values for _, values in stream]))
+        return cls(origin, *columns)
+
+    @property
+    def interval(self) -> float:
+        """The usual time between two states."""
+        return float(np.median(np.diff(self.state_times)))
+
+
+def _longest_in_order(stream: Sequence[tuple[int, Array]]) -> Sequence[tuple[int, Array]]:
+    cuts = [0, *(k for k in range(1, len(stream)) if stream[k][0] < stream[k - 1][0]), len(stream)]
+    return max((stream[start:end] for start, end in pairwise(cuts)), key=len)
+
+
+def from_samples(samples: Sequence[Sample]) -> Streams | None:
+    """What the controller saw and sent, if each of its ticks was one measurement."""
+    commands = [(each.sent or each.stamp, each.u) for each in samples]
+    return Streams.of([(each.stamp, each.x) for each in samples], commands)
+
+
+def from_records(
+    problem: Problem, wiring: Wiring, skew: float, records: Iterable[Record]
+) -> tuple[Streams | None, int]:
+    """Read the robot's own topics. Also counts the unusable messages."""
+    period, parts = round(problem.sample_time * 1e9), Assembler(wiring.sources, problem.states)
+    states: list[tuple[int, Array]] = []
+    commands, recorded, now, unusable = [], [], 0, 0
+    for topic, time, message in records:
+        try:
+            if topic == wiring.command.topic:
+                u = as_vector(wiring.command.read(message), problem.inputs, "the command")
+                commands.append((time, u))
+                continue
+            now = clock_after(message, time, now, period)
+            sample = parts.take(topic, message, now, math.inf, skew * 1e9)
+        except ValueError:
+            unusable += 1
+            continue
+        if sample is not None and not (states and sample[1] == states[-1][0]):
+            states.append((sample[1], sample[0]))
+            recorded.append(time)
+
+    # A command has no stamp. Where the states have a clock of their own, it gets that of the last.
+    stamps = [stamp for stamp, _ in states]
+    if states and abs(np.median(np.subtract(recorded, stamps))) > _SAME_CLOCK:
+        lasts = np.searchsorted(recorded, [time for time, _ in commands], side="right") - 1
+        commands = [(stamps[last], u) for last, (_, u) in zip(lasts, commands) if last >= 0]
+    return Streams.of(states, commands), unusable
+
+
+def on_grid(problem: Problem, streams: Streams) -> list[Sample]:
+    """Tick as the controller does on its grid, which is taken to lie just before the commands."""
+    features, carrier = features_of(problem), Carrier(problem)
+    timing, period, times = features.timing, problem.sample_time, streams.command_times
+    assert timing is not None
+    unknown = np.full((timing.memory, len(problem.inputs)), np.nan)
+    samples: list[Sample] = []
+    past, tick, first, taken = unknown, -math.inf, 0, 0
+    while first < len(times):
+        # The commands of one tick, or else the start of a new grid.
+        tick += period
+        gap = not -period / 4 <= times[first] - tick - timing.low < 3 * period / 4
+        if gap:
+            coming = times[first : first + _PHASE_COMMANDS]
+            lateness = coming - coming[0] - period * np.arange(len(coming))
+            tick = coming[0] + lateness[lateness > -period / 2].min() - timing.low
+            past, carrier = unknown, Carrier(problem)
+        end = max(int(np.searchsorted(times, tick + timing.low + 3 * period / 4)), first + 1)
+        u, latency, first = streams.commands[first:end].mean(axis=0), times[first] - tick, end
+
+        measured = int(np.searchsorted(streams.state_times, tick + 1e-9))
+        if not measured:
+            past = np.vstack((u, past))[:-1]
+            continue
+        for k in range(min(taken, measured - 1), measured):
+            carrier.take(streams.states[k], max(tick - streams.state_times[k], 0.0))
+        estimate, taken = carrier.estimate(past), measured
+        fault = estimate.fault
+        if latency > timing.high + 1e-9:
+            fault = f"a command had a latency of {milliseconds(latency)}"
+        samples.append(Sample(streams.origin + round(tick * 1e9), estimate.x, u, gap, fault))
+        past = np.vstack((u, past))[:-1]
+    return samples
