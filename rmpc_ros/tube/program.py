@@ -20,6 +20,9 @@ _NEAR = 0.02  # a row this close to its limit is cut along with those beyond it
 # Cuts approach a norm from outside, and might never get there. So the program overstates each norm
 # by a share, which grows with every round, and is taken back if no motion is then left.
 _FIRST_CAUTION, _GROWTH, _MOST_CAUTION = 1e-4, 3.0, 0.3
+# Under a latency, each change of input is a norm whose sign may turn, and the cuts take twice as
+# many rounds. So the program is more cautious at once, and keeps its latest cuts for the next step.
+_TIMED_CAUTION, _TIMED_CUTS = 0.05, 60
 # The search for the least violation stops when every row has this much slack. Moving an input by
 # its typical size counts as much there as `_ANCHOR` of a violation.
 _ENOUGH, _ANCHOR = 0.02, 1e-3
@@ -74,6 +77,8 @@ class Program:
         self._spare = MEASURED * tube.per_rounding() * (signals.step > 0)
         self._allowed = np.where(self.controlled, -self._spare, ON_THE_LIMIT)
         self._threshold = np.where(self.controlled, -_NEAR, np.inf)
+        self._first_caution = _TIMED_CAUTION if signals.problem.timed else _FIRST_CAUTION
+        self._latest_kept = _TIMED_CUTS if signals.problem.timed else 0
         self.reset()
 
     def reset(self) -> None:
@@ -113,7 +118,7 @@ class Program:
         """
         cuts = self._kept if hint is None else self._cuts(self.check(hint))
         optimum = task.optimum
-        point, worst, caution, most = optimum, None, _FIRST_CAUTION, _MOST_CAUTION
+        point, worst, caution, most = optimum, None, self._first_caution, _MOST_CAUTION
         failure = Failure.NUMERICAL
         for _ in range(_ROUNDS):
             if len(cuts):
@@ -139,7 +144,10 @@ class Program:
         result = self._result(task, failure, point, worst or self.check(point), cuts)
         # Cuts with which a solve failed are no place for the next to start.
         usable = result.failure in (None, Failure.OUT_OF_TIME)
-        self._kept = cuts.only((cuts.duals > 0) & usable) if len(cuts) else cuts
+        if len(cuts):
+            latest = np.arange(len(cuts)) >= len(cuts) - self._latest_kept
+            cuts = cuts.only(((cuts.duals > 0) | latest) & usable)
+        self._kept = cuts
         return result
 
     def least_violation(self, task: Task, hint: Array) -> Result:
