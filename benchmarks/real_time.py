@@ -19,7 +19,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, Header
 
@@ -49,7 +48,7 @@ def excess(states: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 
 def shares(rig: Rig) -> list[object]:
-    """Return the ticks, the shares certified and also freshly solved, and the two kinds of fault."""
+    """Return the ticks, the shares certified and also freshly solved, and each kind of fault."""
     ticks, solved = rig.statuses, set(map(str, SOLVED))
     return [
         f"{len(ticks):,}",
@@ -103,26 +102,26 @@ def run_arm(robust: bool, seconds: float, stopping: Stopping) -> list[object]:
     limits = np.array([problem.limits.lower[0, :4], problem.limits.upper[0, :4]])
     goals = rng.uniform(*limits, (max(round(seconds / GOAL_SECONDS), 1), 4)) * [1, 1, 0, 0]
     with Rig(stopping) as rig:
-        heard: list[bytes] = []  # decoded afterwards, to leave the cores to the run
-        rig.node.create_subscription(
-            JointState, "joint_states", lambda raw: heard.append(raw), 1000, raw=True
-        )
         if robust:
             rig.start("controller", FILES / "arm.params.yaml")
             rig.bring_up()
-        peer = None if robust else NominalNode(rig, goals, heard)
+        peer, log = None if robust else NominalNode(rig, goals), rig.folder / "arm.log"
         arm = [sys.executable, str(ROOT / "examples" / "mujoco_arm.py"), "--payload", str(PAYLOAD)]
-        rig.spawn([*arm, *rig.ros_arguments()])
+        process = rig.spawn([*arm, "--log", str(log), *rig.ros_arguments()])
         rig.wait(lambda: rig.statuses or (peer and peer.ticks), "the first tick")
-        missed = []
+        ends = []
         for number, goal in enumerate(goals):
             if peer:
                 peer.goal = number
             else:
                 rig.send_reference(goal.tolist())
             rig.run(GOAL_SECONDS)
-            missed.append(np.abs(_motion(heard[-1])[1] - goal)[:2].max())
-        stamps, path = map(np.array, zip(*map(_motion, heard)))
+            ends.append(time.time_ns())
+        process.terminate()
+        process.wait()
+
+        stamps, path = np.loadtxt(log, np.int64, usecols=0), np.loadtxt(log)[:, 1:]
+        missed = np.abs(path[np.searchsorted(stamps, ends) - 1] - goals)[:, :2].max(axis=1)
         ticks = peer.ticks if peer else [from_stamp(each.state_stamp) for each in rig.statuses]
         at_ticks = np.column_stack(
             [np.interp(np.subtract(ticks, stamps[0]), stamps - stamps[0], row) for row in path.T]
@@ -133,30 +132,29 @@ def run_arm(robust: bool, seconds: float, stopping: Stopping) -> list[object]:
         return [name, *counts, f"{np.median(missed):.3f}", f"{worst:+.4f}", broken]
 
 
-def _motion(raw: bytes) -> tuple[int, np.ndarray]:
-    state = deserialize_message(raw, JointState)
-    return from_stamp(state.header.stamp), np.r_[state.position, state.velocity]
-
-
 class NominalNode:
     """Nominal MPC on the newest state, at the same rate. It sends each command at once."""
 
-    def __init__(self, rig: Rig, goals: np.ndarray, heard: list[bytes]) -> None:
+    def __init__(self, rig: Rig, goals: np.ndarray) -> None:
         from benchmarks.nominal import nominal
 
         problem = load_problem(FILES / "arm.yaml")
         plain = replace(problem, features=replace(problem.features, timing=None, delay=0))
         self._laws = [nominal(replace(plain, reference=goal)) for goal in goals]
-        self._heard, self.goal, self.ticks = heard, 0, []
+        self._state, self.goal, self.ticks = None, 0, []
+        rig.node.create_subscription(JointState, "joint_states", self._on_state, 1)
         self._commands = rig.node.create_publisher(
             Float64MultiArray, "effort_controller/commands", 1
         )
         rig.node.create_timer(problem.sample_time, self._tick)
 
+    def _on_state(self, state: JointState) -> None:
+        self._state = state
+
     def _tick(self) -> None:
-        if self._heard:
+        if self._state:
             self.ticks.append(time.time_ns())
-            u, _ = self._laws[self.goal](_motion(self._heard[-1])[1])
+            u, _ = self._laws[self.goal](np.r_[self._state.position, self._state.velocity])
             self._commands.publish(Float64MultiArray(data=u.tolist()))
 
 

@@ -1,6 +1,7 @@
 """Runs the real controller under injected faults, and prints what came of it as Markdown.
 
     ./run exec python benchmarks/soak.py --seconds 1800
+    ./run exec python benchmarks/soak.py --seconds 1800 --on-arrival
 
 This process is the plant, and owns /clock, which keeps pace with the wall clock but can jump.
 It exits 1 if a tick was missed without excuse, or a limit broke under the guarantee.
@@ -18,7 +19,6 @@ import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -26,6 +26,8 @@ from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
 from rosgraph_msgs.msg import Clock
 
+from benchmarks import soak_on_arrival
+from benchmarks.soak_on_arrival import withheld
 from rmpc_ros.control.step import Source
 from rmpc_ros.examples import example_path, example_table
 from rmpc_ros.msg import Command, State
@@ -54,15 +56,6 @@ class Sample:
     broke: bool = False  # the step that followed it went beyond a limit
 
 
-def withheld(*pids: int) -> float:
-    """Seconds that these main threads have waited for a core, plus what a hypervisor has taken."""
-    queued = 0
-    for pid in pids:
-        with suppress(OSError):  # the process has ended, or the kernel keeps no statistics
-            queued += int(Path(f"/proc/{pid}/schedstat").read_text().split()[1])
-    return queued / 1e9 + psutil.cpu_times().steal
-
-
 class Robot:
     """The plant in real time. It holds the last command, whichever sample that answers."""
 
@@ -82,6 +75,9 @@ class Robot:
         rig.node.create_subscription(Command, "command", self._on_command, 100)
         self._alarm, self._graced = Alarm(rig.node, self._on_alarm, STEADY), False
         self._sample()
+
+    def goal_at(self, place: float) -> list[float]:
+        return [place, place, 0.0, 0.0]
 
     def publish(self, state: State) -> None:
         self._states.publish(state)
@@ -175,7 +171,7 @@ class Faults:
 
     def reference_is_set(self) -> None:
         place = next(self._places)
-        value = Parameter("reference", value=[place, place, 0.0, 0.0]).to_parameter_msg()
+        value = Parameter("reference", value=self._robot.goal_at(place)).to_parameter_msg()
         request = SetParameters.Request(parameters=[value])
         self._rig.call(SetParameters, "rmpc_controller/set_parameters", request)
 
@@ -278,19 +274,23 @@ def main() -> int:
     parser.add_argument("--seconds", type=positive, default=1800)
     parser.add_argument("--rate", type=positive, default=10, help="in Hz")
     parser.add_argument("--calm", type=positive, default=4, help="seconds between faults")
+    parser.add_argument("--on-arrival", action="store_true", help="the joint, at its own 20 Hz")
     options = parser.parse_args()
-    period, injected, memory = 1 / options.rate, Counter(), []
+    period, injected, memory = 0.05 if options.on_arrival else 1 / options.rate, Counter(), []
     cut_short = False
     isolate()
     with ros_process() as stopping, Rig(stopping) as rig:
         path = rig.retimed(example_path("mass_spring"), period)
         parameters = {"table_file": example_table("mass_spring"), "deadline": DEADLINE * period}
+        if options.on_arrival:
+            path, parameters = example_path("servo").parent / "integrations" / "joint.yaml", {}
         try:
             process = rig.start("controller", problem_file=path, use_sim_time=True, **parameters)
             rig.bring_up()
             controller = psutil.Process(process.pid)
             gc.disable()  # a collection over the growing record would stall the plant
-            robot = Robot(rig, load_problem(path), process.pid)
+            plant = soak_on_arrival.Robot if options.on_arrival else Robot
+            robot = plant(rig, load_problem(path), process.pid)
             rig.wait(lambda: not robot.excuse, "the first command")
             faults, start = Faults(rig, robot, controller, period), time.monotonic()
             for name in itertools.cycle(name for name in vars(Faults) if name[0] != "_"):
@@ -307,13 +307,15 @@ def main() -> int:
             if not memory:
                 return 1
             cut_short = True
-        rows = tally(rig, robot, period)
+        rows = (
+            soak_on_arrival.tally(rig, robot) if options.on_arrival else tally(rig, robot, period)
+        )
     quarter = max(len(memory) // 4, 1)
     early, late = np.median(memory[:quarter]), np.median(memory[-quarter:])
     rows["Resident MB of both processes: first quarter, last quarter, peak"] = (
         f"{early:.1f}, {late:.1f}, {max(memory):.1f}"
     )
-    print_table((f"{time.monotonic() - start:.0f} s at {options.rate:g} Hz", "Result"), rows)
+    print_table((f"{time.monotonic() - start:.0f} s at {1 / period:g} Hz", "Result"), rows)
     print_table(("Fault", "Times"), dict(injected))
     failures = ("Missed: no excuse", "Limit violations after a certified, timely command")
     return int(cut_short or any(rows[name] for name in failures))

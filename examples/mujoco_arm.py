@@ -11,9 +11,11 @@ from __future__ import annotations
 
 import argparse
 import gc
+import os
 import sys
 import time
 from contextlib import suppress
+from typing import TextIO
 
 import mujoco
 
@@ -54,7 +56,7 @@ def make_arm(payload: float) -> tuple[mujoco.MjModel, mujoco.MjData]:
     return model, data
 
 
-def run_node(payload: float) -> None:
+def run_node(payload: float, log: TextIO) -> None:
     import rclpy
     from rclpy.executors import SingleThreadedExecutor
     from rclpy.time import Time
@@ -68,7 +70,10 @@ def run_node(payload: float) -> None:
             data.ctrl[:] = command.data
 
     rclpy.init()
-    node, executor = rclpy.create_node("mujoco_arm"), SingleThreadedExecutor()
+    node, executor = (
+        rclpy.create_node("mujoco_arm", start_parameter_services=False),
+        SingleThreadedExecutor(),
+    )
     publisher = node.create_publisher(JointState, "joint_states", 10)
     node.create_subscription(Float64MultiArray, "effort_controller/commands", on_command, 1)
     executor.add_node(node)
@@ -84,6 +89,7 @@ def run_node(payload: float) -> None:
         state = JointState(name=JOINTS, position=data.qpos.tolist(), velocity=data.qvel.tolist())
         state.header.stamp, state.effort = Time(nanoseconds=stamp).to_msg(), data.ctrl.tolist()
         publisher.publish(state)
+        print(stamp, *state.position, *state.velocity, file=log)
 
 
 def main() -> int:
@@ -92,8 +98,10 @@ def main() -> int:
 
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--payload", type=float, default=0.3, help="in kg, from 0 to 0.5")
-    with suppress(KeyboardInterrupt, ExternalShutdownException):
-        run_node(parser.parse_args(remove_ros_args()[1:]).payload)
+    parser.add_argument("--log", default=os.devnull, help="a file for each step's stamp and state")
+    options = parser.parse_args(remove_ros_args()[1:])
+    with open(options.log, "w") as log, suppress(KeyboardInterrupt, ExternalShutdownException):
+        run_node(options.payload, log)
     return 0
 
 

@@ -3,7 +3,7 @@
 format: 1
 name: arm
 sample_time: 0.02
-horizon: 12
+horizon: 10
 states: [shoulder, elbow, shoulder_rate, elbow_rate]
 inputs: [shoulder_torque, elbow_torque]
 parameters: # the entries of G, over all payloads and all angles of the elbow within its limits
@@ -25,8 +25,8 @@ model:
   disturbance: # Coriolis and centrifugal torques within the rate limits, and dry friction
     Bw: [[0, 0], [0, 0], [g11, g12], [g12, g22]]
     bound: [0.37, 0.13]
-  latency: [0.012, 0.02] # each command is held for 12 ms, which the solver may use
-  state_age: 0.012 # for states at 500 Hz, with room for a hiccup
+  latency: [0.016, 0.024] # each command is held for 16 ms, which the solver may use
+  state_age: 0.014 # for states at 500 Hz, with room for a hiccup
 estimation_error: [0.0001, 0.0001, 0.001, 0.001]
 constraints:
   state: {min: [-1.5, 0.5, -1, -1], max: [1.5, 2.1, 1, 1]}

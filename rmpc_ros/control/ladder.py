@@ -197,9 +197,10 @@ class Ladder:
             return Step(solved.u, False, Source.BEST_EFFORT, tightest=solved.tightest), reasons
         if self.terminal and (theta := self.terminal.holding(x)) is not None:
             return Step(self.terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
-        if self.terminal and self._core.timed:  # a hiccup that costs the plan must not cut the power
+        if self.terminal and self._core.timed:  # a hiccup must not cut the power
             reasons.append("no certified plan: coming to rest")
-            return Step(self.terminal.law(x, self.terminal.nearest(x)), False, Source.BEST_EFFORT), reasons
+            u = self.terminal.law(x, self.terminal.nearest(x))
+            return Step(u, False, Source.BEST_EFFORT), reasons
         reasons.append("no certified plan: safe input")
         return Step(self._safe, False, Source.BEST_EFFORT), reasons
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import gc
 import signal
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import rclpy
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
+from rclpy.service import Service
 from rclpy.signals import SignalHandlerOptions
 from threadpoolctl import threadpool_limits
 
@@ -18,7 +21,7 @@ STEADY = Clock(clock_type=ClockType.STEADY_TIME)
 PATIENCE = 0.5  # seconds of real time for a simulation, which may itself be waiting for a command
 
 # Python runs a signal handler only when the executor's wait returns.
-_SIGNAL_LATENCY = 0.05
+_SIGNAL_LATENCY = 0.02
 
 
 @contextmanager
@@ -40,6 +43,29 @@ def ros_process() -> Iterator[Callable[[], bool]]:
         rclpy.try_shutdown()
 
 
+class _LeanExecutor(SingleThreadedExecutor):  # type: ignore[misc]
+    """Looks at services and QoS events only once in a while.
+
+    rclpy builds its set of things to wait for afresh for each message. These two kinds are most of
+    that set, and at 500 states a second they would take a fifth of a core.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._last_look, self._looking = 0.0, True
+
+    def spin_once(self, timeout_sec: float | None = None) -> None:
+        self._looking = time.monotonic() - self._last_look >= _SIGNAL_LATENCY
+        super().spin_once(timeout_sec)
+
+    def can_execute(self, entity: Any) -> bool:
+        if isinstance(entity, Service) or type(entity).__name__.endswith("EventHandler"):
+            if not self._looking:
+                return False
+            self._last_look = time.monotonic()
+        return bool(super().can_execute(entity))
+
+
 def spin(
     node: Node,
     stopping: Callable[[], bool],
@@ -47,7 +73,7 @@ def spin(
 ) -> None:
     """Run the node's callbacks until `stopping()`. Their errors go to `on_fault`, if given."""
     gc.freeze()  # a full collection over everything imported would outlast a tick
-    executor = SingleThreadedExecutor()
+    executor = _LeanExecutor()
     executor.add_node(node)
     while not stopping():
         try:
