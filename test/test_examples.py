@@ -1,11 +1,13 @@
 """The scripts in examples/ run, and show what they say that they show."""
 
 import runpy
+from itertools import product
 
 import numpy as np
 import pytest
 
 from installed import ROOT
+from rmpc_ros import load_problem
 
 EXAMPLES = ROOT / "examples"
 
@@ -46,3 +48,24 @@ def test_against_nominal_mpc():
     (nominal_speeds, nominal_cost), (speeds, cost) = results["nominal MPC"], results["rmpc_ros"]
     assert speeds.max() <= 1 < 1.05 < nominal_speeds.max()
     assert cost < 1.1 * nominal_cost
+
+
+def test_mujoco_arm():
+    """The shipped file's ranges cover MuJoCo's own mass matrix and forces, and not by much."""
+    mujoco = pytest.importorskip("mujoco")
+    path = EXAMPLES / "mujoco_arm.py"
+    assert "import rmpc_ros" not in path.read_text("utf-8").replace("from ", "import ")
+    make_arm = runpy.run_path(str(path))["make_arm"]
+    problem = load_problem(ROOT / "config" / "integrations" / "arm.yaml")
+    entries, torques, inverse = [], [], np.zeros((2, 2))
+    for payload in np.linspace(0, 0.5, 4):
+        model, data = make_arm(payload)
+        for data.qpos[1], *data.qvel[:] in product(np.linspace(0.5, 2.1, 17), (-1, 1), (-1, 1)):
+            mujoco.mj_forward(model, data)
+            mujoco.mj_solveM(model, data, inverse, np.eye(2))
+            entries.append(inverse[np.triu_indices(2)])
+            torques.append(np.abs(data.qfrc_bias) + model.dof_frictionloss)
+    stated = np.array([(each.low, each.high) for each in problem.parameters if each.uncertain]).T
+    spare = np.array([np.min(entries, 0) - stated[0], stated[1] - np.max(entries, 0)])
+    assert (spare >= 0).all() and (spare < 0.015).all()
+    assert (np.max(torques, 0) <= problem.truth.stated.bound[0]).all()

@@ -95,7 +95,7 @@ class Ladder:
         # 2. Ask the monitor whether the model explains this state. If not, trust nothing stored.
         # It cannot tell after a fault of the timing, which no stored plan has allowed for either.
         if estimate.fault:
-            self.doubt(estimate.fault)
+            self.doubt(self._doubt if self._doubted_ticks else estimate.fault)
         last = self._last
         unexplained = last is not None and not self._monitor.explains(*last, x, fallback.age)
         if unexplained:

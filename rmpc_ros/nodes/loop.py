@@ -22,6 +22,7 @@ from rmpc_ros.nodes.health import ERROR, Health
 from rmpc_ros.nodes.outbox import Outbox
 from rmpc_ros.nodes.runtime import PATIENCE, STEADY, Alarm, ClockAlarm
 from rmpc_ros.nodes.ticks import GridTicks, LockedTicks
+from rmpc_ros.prediction.carry import milliseconds
 from rmpc_ros.prediction.plan import Request, not_optimised
 from rmpc_ros.prediction.step import Failure, Source, Step
 from rmpc_ros.problem import Problem
@@ -35,6 +36,7 @@ from rmpc_ros.signals.timekeeper import Timekeeper
 from rmpc_ros.signals.wiring import Wiring
 
 _QUIET_START = 1.0  # seconds, in which the topics may still be matching
+_MANY_TICKS = 20
 _SILENCE = (0.1, 1.5, 1.0)  # after which a publisher has gone: least seconds, sample times, most
 
 
@@ -81,6 +83,7 @@ class Loop:
         self._waiting: Iterator[bool] | None = None  # a tick that is paused for the solver
         self._gap = False  # the next tick does not follow the last
         self._holding = False  # the plant has our last answer, and not the safe input
+        self._unsolved = 0  # ticks in a row
         self._deadline = Alarm(node, self._finish_waiting_tick, STEADY)
         self._clock_deadline = ClockAlarm(node, self._finish_waiting_tick)
         # A paused simulation is not a stale state, and a step of the system clock delays nothing.
@@ -134,6 +137,13 @@ class Loop:
         self.health.record_tick(status)
         if delivery.fault or step.model_violation or not step.certified:
             self._log.warning(f"{step.source} answered: {step.detail}", throttle_duration_sec=5.0)
+        self._unsolved = self._unsolved + 1 if delivery.missed and not delivery.answer else 0
+        if self._unsolved == _MANY_TICKS and not delivery.fault:
+            self._log.warning(
+                f"no solve has met the deadline of {milliseconds(configuration.settings.deadline)} "
+                f"for {_MANY_TICKS} ticks, so the reference is not followed; shorten the horizon, "
+                "or allow a longer latency"
+            )
         if configuration.wiring.command.type != "Command" and (advice := self._timekeeper.advice()):
             self._log.warning(advice)
         if configuration.action:
@@ -165,20 +175,18 @@ class Loop:
             self._waiting = tick
 
     def _ask_solver(self, request: Request, stamp: int, started: float) -> bool:
-        """Return whether the solver has finished already. If not, the deadline is set."""
+        """Set the deadline too, and return whether the solver has finished already."""
         settings = self._configuration.settings
-        deadline = started + settings.deadline
-        if settings.deadline_on_clock:  # it counts from the tick, however late that began
-            due = stamp + round(settings.deadline * 1e9)
-            deadline = time.monotonic() + (due - self._now()) / 1e9 + PATIENCE * self._simulated
-        self._supervisor.submit(request, settings.method, deadline)
-        if self._supervisor.poll():
-            return True
-        if settings.deadline_on_clock:
-            self._clock_deadline.set(due, patient=False)
-        else:
+        if settings.latest_send is None:
+            deadline = started + settings.deadline
             self._deadline.set(deadline - time.monotonic())
-        return False
+        else:  # it counts from the tick and on the node's clock, as the latency does
+            now = self._now()
+            seconds = settings.time_to_solve((now - stamp) / 1e9)
+            deadline = time.monotonic() + seconds + PATIENCE * self._simulated
+            self._clock_deadline.set(now + round(seconds * 1e9), patient=False)
+        self._supervisor.submit(request, settings.method, deadline)
+        return self._supervisor.poll()
 
     def on_solver_news(self) -> None:
         if self._supervisor.poll():

@@ -55,7 +55,16 @@ def _decoder(connection: Any, ros1: bool) -> Callable[[bytes], Any]:
             f"the definition of {kind} on {connection.topic} is of no use: {cause}"
         ) from None
     deserialize = store.deserialize_ros1 if ros1 else store.deserialize_cdr
-    return lambda data: deserialize(data, kind)
+
+    def decode(data: bytes) -> Any:
+        try:
+            return deserialize(data, kind)
+        except Exception:
+            if len(data) < 8:
+                raise
+            return deserialize(data[:-4], kind)  # rclpy pads a message that ends in an empty array
+
+    return decode
 
 
 def _types(connection: Any, ros1: bool) -> Any:

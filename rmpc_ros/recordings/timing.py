@@ -42,9 +42,11 @@ def fit_timing(problem: Problem, streams: Streams) -> TimingFit | None:
         return None
 
     def misfit(delay: float, some: list[tuple[int, int]]) -> float:
-        return sum(
-            float(np.abs(motion.residual(*pair, delay)[0] / motion.sizes).sum()) for pair in some
-        )
+        """What is left once the commands' strength is fitted too, which would bias the delay."""
+        found = np.array([motion.residual(*pair, delay)[:2] for pair in some]) / motion.sizes
+        residual, forced = found[:, 0].ravel(), found[:, 1].ravel()
+        stronger = residual @ forced / (forced @ forced or 1.0)
+        return float(np.abs(residual - stronger * forced).sum())
 
     scanned, judged = (pairs[:: len(pairs) // most + 1] for most in (_MOST_SCANNED, _MOST_JUDGED))
     best = min(delays, key=lambda delay: (misfit(delay, scanned), abs(delay)))
@@ -102,21 +104,22 @@ class _Motion:
             table = [table[0] + k * change for k in range(_TABLE + 1)]
         self._table = np.array(table)
 
-    def residual(self, start: int, end: int, delay: float) -> tuple[Array, Array]:
-        """Return what the nominal plant leaves unexplained, and the commands that act meanwhile."""
+    def residual(self, start: int, end: int, delay: float) -> tuple[Array, Array, Array]:
+        """Return what the nominal plant leaves unexplained, the commands' effect, and those."""
         streams, n = self._streams, len(self.sizes)
         since, until = streams.state_times[[start, end]] - delay
         first, last = np.searchsorted(streams.command_times, (since + 1e-9, until - 1e-9))
         first = max(first, 1)
-        acting = self._commands[first - 1 : max(last, first)]
-        x = self._after(until - since) @ np.r_[self._states[start], acting[0]]
+        acting, whole = self._commands[first - 1 : max(last, first)], self._after(until - since)
+        forced = whole[:, n:] @ acting[0]
         for time, change in zip(streams.command_times[first:last], np.diff(acting, axis=0)):
-            x = x + self._after(until - time)[:, n:] @ change
-        return (self._states[end] - x) * min(self._period / (until - since), 1.0), acting
+            forced = forced + self._after(until - time)[:, n:] @ change
+        residual = self._states[end] - whole[:, :n] @ self._states[start] - forced
+        return residual * min(self._period / (until - since), 1.0), forced, acting
 
     def explains(self, start: int, end: int, delay: float) -> bool:
         """Return whether the bounds of one sample cover the residual, under some acting command."""
-        (residual, acting), x = self.residual(start, end, delay), self._states[start]
+        (residual, _, acting), x = self.residual(start, end, delay), self._states[start]
         return any(
             self._monitor.explains(x, u, self._A @ x + self._B @ u + residual)
             for u in np.unique(acting, axis=0)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 _MOST_MISSED = 50  # messages in a row, after which a publisher counts as a new one
 _MOST_REMEMBERED = 16
+_LEAP = 0.05  # radians or metres; no joint comes to exact zeros from further in one message
 
 
 @dataclass(eq=False)
@@ -50,14 +51,18 @@ class Publishers:
         return True
 
     def _sender(self, number: int, values: Mapping[int, float], now: float) -> _Publisher:
-        def unlikeness(each: _Publisher) -> tuple[bool, int, float]:
-            change = sum(abs(value - each.values.get(i, value)) for i, value in values.items())
-            return each.values.keys() != values.keys(), number - each.number, change
+        """Of the sequences that this number may continue, take the one with the nearest values."""
+
+        def change(each: _Publisher) -> float:
+            return sum(abs(value - each.values.get(i, value)) for i, value in values.items())
+
+        def unlikeness(each: _Publisher) -> tuple[bool, float, int]:
+            return each.values.keys() != values.keys(), change(each), number - each.number
 
         possible = [each for each in self._known if 0 < number - each.number <= _MOST_MISSED]
         zeros = not any(values.values())
         sender = min(possible, key=unlikeness, default=None)
-        if sender is None:
+        if sender is None or (zeros and change(sender) > _LEAP and self._several()):
             sender = _Publisher(number, values, now, now)
             recent = sorted(self._known, key=lambda each: each.last_heard)[-_MOST_REMEMBERED:]
             self._known = [*recent, sender]

@@ -39,8 +39,16 @@ class Settings:
     solver_timeout: float
     actuation_delay: float = 0.0
     hold_time: float = 0.0  # from a tick, before which its command is not sent
-    deadline_on_clock: bool = False  # the deadline is the latency's, and so on the node's clock
+    latest_send: float | None = None  # from a tick, if the latency sets the deadline
     goal_defaults: Defaults = _NO_TOLERANCE
+
+    def time_to_solve(self, late: float) -> float:
+        """Return the seconds that are left to a tick which begins so `late`, under a latency."""
+        assert self.latest_send is not None
+        left = self.latest_send - _DECIDING - late
+        if left < 0:  # it cannot be certified, and a plan is still the best effort
+            return self.deadline
+        return max(self.deadline - late, min(self.deadline, left) / 2)
 
 
 def ticks_on_grid(problem: Problem, values: Mapping[str, Any]) -> bool:
@@ -108,7 +116,7 @@ def resolve(problem: Problem, values: Mapping[str, Any]) -> Settings:
         solver_timeout=values["solver_timeout"],
         actuation_delay=delay,
         hold_time=hold_time,
-        deadline_on_clock=timing is not None and values["deadline"] is None,
+        latest_send=timing.high - delay if timing and values["deadline"] is None else None,
         goal_defaults=Defaults(
             values.get("goal_tolerance", 0), values.get("goal_time_tolerance", 0)
         ),

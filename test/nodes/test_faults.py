@@ -108,8 +108,9 @@ def test_the_node_has_no_shared_memory_port_to_block_on_and_says_nothing_of_it(a
     active.diagnostic("lifecycle", OK, "active")
 
 
-def test_the_soak_runs_by_itself_and_prints_its_tables(bench):
-    command = [sys.executable, str(ROOT / "benchmarks" / "soak.py"), "--seconds", "4"]
+@pytest.mark.parametrize("plant", [[], ["--on-arrival"]], ids=["per sample", "on arrival"])
+def test_the_soak_runs_by_itself_and_prints_its_tables(bench, plant):
+    command = [sys.executable, str(ROOT / "benchmarks" / "soak.py"), "--seconds", "4", *plant]
     soak = subprocess.run([*command, "--calm", "0.3"], capture_output=True, text=True, timeout=180)
     assert "Traceback" not in soak.stderr, soak.stderr
     rows = dict(

@@ -1,6 +1,7 @@
 """The worked integrations: their shipped files against robots that use only standard messages."""
 
 import itertools
+import runpy
 import sys
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from rmpc_ros import Controller, load_problem
 from rmpc_ros.signals.target import Target
 
 FILES = ROOT / "config" / "integrations"
+ARM = ROOT / "examples" / "mujoco_arm.py"
 ROBOT = Path(__file__).with_name("robots") / "robot.py"
 
 
@@ -100,6 +102,7 @@ def test_a_mobile_base_drives_up_to_the_wall_and_is_stopped_on_deactivate(bench)
         Odometry, "odom", lambda message: odometry.append(message), qos_profile_sensor_data
     )
     start(bench, "mobile_base")
+    bench.send_reference([2, 0, 0, 0])
     bench.wait(lambda: np.allclose(bench.statuses[-1].x, [2, 0, 0, 0], atol=0.02), "the wall", 120)
     assert bench.statuses[0].x[2] == pytest.approx(0.25)
     assert max(message.pose.pose.position.x for message in odometry) <= 2.1
@@ -113,7 +116,55 @@ def test_a_mobile_base_drives_up_to_the_wall_and_is_stopped_on_deactivate(bench)
     assert from_stamp(commands[-1].header.stamp) < 10**15  # simulated time
 
 
-@pytest.mark.parametrize("name", ["joint", "mobile_base"])
+def test_the_arm_in_mujoco_goes_from_corner_to_corner_within_its_limits(bench):
+    mujoco = pytest.importorskip("mujoco")
+    from sensor_msgs.msg import JointState
+
+    from benchmarks.robots import Joint
+    from nodes.robots.stepped import Stepped, faults
+
+    model, data = runpy.run_path(str(ARM))["make_arm"](0.5)
+
+    class Arm(Joint):
+        period, limits = 20_000_000, np.array([[-1.5, 0.5, -1, -1], [1.5, 2.1, 1, 1]])
+
+        def advance(self, now):
+            self.times = self.times or [now]
+            while self.times[-1] < now:
+                while self._coming and self._coming[0][0] <= self.times[-1]:
+                    data.ctrl[:] = self._coming.popleft()[1]
+                mujoco.mj_step(model, data)
+                self.times.append(self.times[-1] + 2_000_000)
+                self.path.append(np.r_[data.qpos, data.qvel])
+
+        def message(self, header):
+            motion = {"position": data.qpos.tolist(), "velocity": data.qvel.tolist()}
+            return JointState(header=header, name=["shoulder", "elbow"], **motion)
+
+    # This clock stands still at a tick, so the time for which commands are held is in the drive.
+    robot = Stepped(bench, Arm(delay=0.022), 250).start("arm", actuation_delay=0.016)
+    for corner in ([3, 3], [-3, -3]):
+        bench.send_reference([*corner, 0, 0])
+        assert faults(robot.run(110)) == []
+    robot.assert_within_limits()
+    assert (
+        np.abs(np.array(robot.body.path) - [0, 1.3, 0, 0]).max(axis=0) > [1, 0.5, 0.9, 0.8]
+    ).all()
+
+
+def test_the_mujoco_node_and_the_controller_find_each_other(bench):
+    pytest.importorskip("mujoco")
+    bench.start("controller", FILES / "arm.params.yaml")
+    bench.bring_up()
+    bench.spawn([sys.executable, str(ARM), "--payload", "0.2", *bench.ros_arguments()])
+    bench.wait(lambda: bench.statuses, "a tick")
+    assert list(bench.statuses[0].reference) == pytest.approx([0, 1.3, 0, 0])
+    bench.send_reference([0.5, 1.3, 0, 0])
+    bench.wait(lambda: bench.statuses[-1].x[0] > 0.01, "the arm to move", 120)
+    assert "Traceback" not in bench.output
+
+
+@pytest.mark.parametrize("name", ["joint", "mobile_base", "arm"])
 def test_the_docs_show_the_shipped_parameters(name):
     page = (ROOT / "docs" / "integrations.md").read_text("utf-8")
     assert (FILES / f"{name}.params.yaml").read_text("utf-8") in page

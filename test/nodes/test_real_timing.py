@@ -1,4 +1,4 @@
-"""The shipped joint on a robot that takes each torque when it arrives, and measures when it likes."""
+"""The shipped joint on a robot that takes each torque on arrival, and measures when it likes."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ import pytest
 from nodes.harness import ERROR, from_stamp  # isort: skip
 from benchmarks.robots import Joint
 from nodes.robots.stepped import FILES, Stepped, faults
+from recordings.test_replay import STORE, fitted_delay
 from rmpc_ros.cli import main
 
 
@@ -147,8 +148,6 @@ def record(bench, robot, heard, path):
     from rclpy.serialization import serialize_message
     from rosbags.rosbag2 import Writer
 
-    from recordings.test_replay import STORE
-
     sent = [from_stamp(each.header.stamp) for each in bench.statuses]
     streams = {
         "rmpc_controller/status": ("rmpc_ros/msg/Status", zip(sent, bench.statuses)),
@@ -167,15 +166,15 @@ def record(bench, robot, heard, path):
 
 
 @pytest.mark.parametrize(
-    ("changes", "joint", "rate", "cause"),
+    ("changes", "joint", "rate", "delay"),
     [
-        (UNTIMED, {"delay": 0.03}, 20, "act about 30 ms after they are sent"),
-        ((), {"delay": 0.06}, 100, "act about 60 ms after they are sent"),
-        ((), {"inertia": 0.15}, 100, "model fault"),
+        (UNTIMED, {"delay": 0.03}, 20, pytest.approx(30, abs=2)),
+        ((), {"delay": 0.06}, 100, pytest.approx(60, abs=2)),
+        ((), {"inertia": 0.15}, 100, None),
     ],
 )
 def test_a_replay_flags_what_the_node_did_and_names_the_cause(
-    bench, capsys, changes, joint, rate, cause
+    bench, capsys, changes, joint, rate, delay
 ):
     path, robot = edited(bench, *changes), Stepped(bench, Joint(**joint), rate)
     heard = bench.record(Joint.state_type, "joint_states")
@@ -190,7 +189,7 @@ def test_a_replay_flags_what_the_node_did_and_names_the_cause(
         and main(["replay", bag, str(path), "--params", str(FILES / "joint.params.yaml")]) == 1
     )
     text = capsys.readouterr().out
-    assert f" {flagged} of " in text and cause in text
+    assert f" {flagged} of " in text and fitted_delay(text) == delay
     assert ("timing fault" in text) != ("growth" in text)
 
 
@@ -221,3 +220,9 @@ def test_the_simulator_refuses_to_run_a_discrete_model_between_its_samples(bench
     )
     bench.logged("commands_act = 'on_arrival': a discrete model says nothing")
     assert process.wait(30) == 1
+
+
+def test_a_solver_that_never_meets_its_deadline_is_named_on_the_console(bench):
+    statuses = Stepped(bench, Joint(0.5)).start(deadline=1e-6).run(22)
+    assert faults(statuses) == [] and {each.source for each in statuses} == {"terminal"}
+    bench.logged("no solve has met the deadline")

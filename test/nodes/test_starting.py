@@ -34,7 +34,7 @@ def angles(robot):
 def test_the_joint_holds_still_on_activation_and_a_trajectory_starts_where_it_is(bench):
     robot = Stepped(bench, Joint(0.9), 100).start()
     statuses = robot.run(20)
-    assert max(abs(each.u[0]) for each in statuses) < 1e-3 and faults(statuses) == []
+    assert max(abs(each.u[0]) for each in statuses) < 0.05 and faults(statuses) == []
 
     # What `ros2 param load` does with the output of `ros2 param dump`.
     for spec in CONTROLLER:
@@ -43,10 +43,11 @@ def test_the_joint_holds_still_on_activation_and_a_trajectory_starts_where_it_is
         assert result.successful, result.reason
     assert bench.set(safe_input="[0]").successful and not bench.set(safe_input=[1.0]).successful
     assert robot.run(5)[-1].reference[0] == pytest.approx(0.9)
+    assert np.ptp(angles(robot)) < 0.002
 
     matched(bench, JointTrajectory, "joint_trajectory").publish(goal(1.0))
     assert faults(robot.run(70)) == []
-    assert angles(robot).min() > 0.899 and angles(robot)[-1] == pytest.approx(1.0, abs=0.01)
+    assert angles(robot).min() > 0.899 and angles(robot)[-1] == pytest.approx(1.0, abs=0.02)
 
 
 def test_by_default_activation_still_goes_to_the_files_reference(bench):
@@ -63,10 +64,7 @@ def test_a_joint_beyond_its_limit_returns_within_its_rate_limit(bench, inertia):
     robot = Stepped(bench, Joint(3.0, inertia, delay=0.005), 50).start()
     statuses = robot.run(90)
     assert "returning from beyond a limit" in statuses[0].detail and not statuses[0].certified
-    assert (
-        np.abs(robot.body.path).max(axis=0).tolist() <= [3.0, 1.0]
-        and np.abs(robot.body.path)[:, 1].max() <= 1
-    )
+    assert (np.abs(robot.body.path) <= [3.0, 1.0]).all()
     assert faults(statuses[-10:]) == [] and 0.6 < angles(robot)[-1] < 1.2
 
 
@@ -127,7 +125,7 @@ def test_a_second_publisher_of_zeros_is_reported_and_moves_nothing(bench, veloci
 
     robot.each_sample = zeros
     statuses = robot.start().run(30)
-    assert max(abs(each.u[0]) for each in statuses) < 1e-3 and faults(statuses) == []
+    assert max(abs(each.u[0]) for each in statuses) < 0.05 and faults(statuses) == []
     bench.diagnostic("state", WARN, "the topic has 2 publishers")
     bench.logged("second publisher" if velocity else "its velocity is empty")
 

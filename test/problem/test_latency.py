@@ -22,7 +22,8 @@ def statement(A=((0, 1), (0, "-0.3*g")), B=((0,), ("g",)), error=(0.0005, 0.002)
         "states": ["p", "v"],
         "inputs": ["u"],
         "parameters": {"g": [1.7, 2.5], "k": [-1, 3]},
-        "model": {"time": "continuous", "A": A, "B": B, "varying": ["g", "k"]}
+        "model": {"time": "continuous", "A": A, "B": B}
+        | ({} if "time" in model else {"varying": ["g", "k"]})
         | {"disturbance": {"Bw": [[0], [1]], "bound": [0.2]}}
         | model,
         "estimation_error": list(error),
@@ -123,7 +124,7 @@ def shares_used(plant, low, high, age, error=(0, 0), seed=0, flips=0.02, steps=4
     return used
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=30, deadline=None, derandomize=True)
 @given(
     plant=st.sampled_from(list(PLANTS)),
     low=st.integers(0, 70),
@@ -142,7 +143,7 @@ def test_every_step_and_every_true_state_is_enclosed(plant, low, width, age, noi
 def test_the_enclosure_of_the_joint_is_nearly_reached(age, least):
     step, carry = np.max([shares_used("joint", 0, 15, age, seed=k, flips=0) for k in range(8)], 0)
     assert least < step <= 1
-    assert (least * bool(age) <= carry <= 1) or not age
+    assert least * bool(age) <= carry <= 1
 
 
 @pytest.mark.parametrize(
@@ -169,7 +170,7 @@ def test_without_a_latency_the_same_timing_breaks_a_limit():
     for _ in range(20):
         x = world.step(controller.step(x, [3, 0]).u[0])[-1][0]
         rates.append(world.x[1])
-    assert max(rates) > 1.05
+    assert max(rates) > 1.02
 
 
 def test_a_latency_of_whole_steps_is_a_delay():

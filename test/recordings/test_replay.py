@@ -63,14 +63,14 @@ def statuses(problem_file, lost=(), topic="/rmpc_controller/status", **truth):
         plant.step(u)
 
 
-def joint_records(push, faster=1):
+def joint_records(push, faster=1, steps=30):
     """The joint of the docs, exactly, at the middle of its range and under a constant push."""
     from scipy.linalg import expm
 
     dt, x, rng = 0.05 / faster, np.zeros(2), np.random.default_rng(0)
     u = np.zeros(1)
     step = expm(dt * np.array([[0, 1, 0, 0], [0, -0.6, 2, 1], [0] * 4, [0] * 4]))[:2]
-    for k in range(30 * faster):
+    for k in range(steps * faster):
         time, motion = 100 + k * dt, {"position": np.r_[9, x[0]], "velocity": np.r_[9, x[1]]}
         names = ["elbow", "shoulder"]
         state = message("sensor_msgs/msg/JointState", header=header(time), name=names, **motion)
@@ -80,6 +80,13 @@ def joint_records(push, faster=1):
             command = message("std_msgs/msg/Float64MultiArray", data=u)
             yield "/arm/effort_controller/commands", time + 1e-6, command
         x = step @ np.r_[x, u, push]
+
+
+def fitted_delay(text):
+    """The milliseconds that a report names as the cause, or None if it blames the model."""
+    found = re.search(r"act about (\S+) ms after they are sent", text)
+    assert bool(found) != ("model fault" in text), text
+    return found and float(found[1])
 
 
 @pytest.fixture
@@ -152,3 +159,20 @@ def test_bad_input_is_explained_in_one_line(replay, tmp_path):
         assert (code, len(text.splitlines())) == (2, 1)
         assert cause in text
     assert replay(two, problem, "--namespace", "/b")[0] == 0
+
+
+def test_a_robots_own_topics_show_a_delay_and_a_slow_stream_as_timing_faults(replay, tmp_path):
+    records = list(joint_records(0.1, faster=5, steps=80))
+    early = [(topic, time - 0.06 * ("commands" in topic), item) for topic, time, item in records]
+    bag = write(tmp_path / "late", sorted(early, key=lambda record: record[1]))
+    code, text = replay(bag, "--params", JOINT, "--namespace", "arm")
+    assert code == 1 and fitted_delay(text) == pytest.approx(60, abs=2)
+    assert "'latency: [0, 0.065]'" in text and "growth" not in text
+
+    slow = [each for k, each in enumerate(records) if "commands" in each[0] or k % 12 == 0]
+    code, text = replay(write(tmp_path / "slow", slow), "--params", JOINT, "--namespace", "arm")
+    assert code == 1 and re.search(r"timing fault +in \d+ of 80 ticks", text)
+
+    pushed = write(tmp_path / "pushed", joint_records(2.0, faster=5))
+    text = replay(pushed, "--params", JOINT, "--namespace", "arm")[1]
+    assert "model fault" in text and "growth" in text and "timing fault" not in text

@@ -36,7 +36,7 @@ class Stepped:
         self._next = next(self._stamps)
 
     def start(self, name="joint", remap=(), **parameters):
-        """Start the controller with a shipped file, and send the first state until it is answered."""
+        """Start the controller with a shipped file, and have the first state answered."""
         bench = self.bench
         bench.start(
             "controller",
@@ -72,7 +72,7 @@ class Stepped:
         self.each_sample()
 
     def run(self, ticks, late=0.0):
-        """Run so many ticks, each of which the clock reaches `late` seconds late. Return their statuses."""
+        """Return the statuses of so many ticks, each of which begins `late` seconds late."""
         bench, first = self.bench, len(self.bench.statuses)
         for _ in range(ticks):
             self.tick += self.body.period
