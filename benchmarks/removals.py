@@ -43,7 +43,11 @@ _BY_PART = {
                 "if unexplained:\n            fallback.drop()",
             ),
             ("an old answer is ignored", " or solved.number != request.number", ""),
-            ("an unknown past certifies nothing", "solved) if past_is_known else ()", "solved)"),
+            (
+                "an unknown past certifies nothing",
+                "self._front.past_is_known and not self._doubted_ticks",
+                "not self._doubted_ticks",
+            ),
             ("the guard sees a solve", _PASSES, _unguarded("offer is solved")),
             (
                 "the guard sees a stored plan",
@@ -67,7 +71,11 @@ _BY_PART = {
                 "got no input\n            self.gap()",
                 "got no input\n            pass",
             ),
-            ("a gap drops the plan", "        self._fallback.drop()\n", ""),
+            (
+                "a gap drops the plan",
+                "        self._fallback.drop()\n        self._waiting",
+                "        self._waiting",
+            ),
             ("a given terminal set is checked", "known and checked_terminal(core, known)", "known"),
         ],
         "control/fallback.py": [
@@ -344,6 +352,48 @@ _BY_PART = {
         ],
         "offline/table.py": [
             ("a table's set is checked", "known.checked_for(core_of(problem))", "known")
+        ],
+    },
+    "timing": {
+        "control/ladder.py": [
+            ("a timing fault certifies nothing", " and not self._doubted_ticks", ""),
+            (
+                "a timing fault drops the plan",
+                "        self._fallback.drop()\n        self._last",
+                "        self._last",
+            ),
+        ],
+        "prediction/carry.py": [
+            (
+                "timing: a long interval is a fault",
+                "> timing.longest_interval + self._tolerance",
+                "> 9e9",
+            ),
+            ("timing: the two states are blended", "x = x + share * (earlier - x)", "pass"),
+        ],
+        "problem/enclosing/latency.py": [
+            (
+                "timing: the latency pushes",
+                "reach.add(mistimed * change, lags.mean(self._B))",
+                "pass",
+            ),
+            ("timing: the error is carried", "for later in {0.0, end}:", "for later in ():"),
+            (
+                "timing: the rest of q counts",
+                "rest = self._rest_of_q(end, shares)",
+                "rest = 0 * seconds",
+            ),
+        ],
+        "problem/enclosing/shares.py": [
+            ("timing: a later push leaks in", "return 1 - after / interval if", "return 0.0 if"),
+            (
+                "timing: an earlier push leaks in",
+                "return after / (after + before) if",
+                "return 0.0 if",
+            ),
+        ],
+        "problem/enclosing/timed_core.py": [
+            ("timing: limits allow for the carry", "Dp[:, p.start] = distance[:, signal]", "pass"),
         ],
     },
     "tightening": {

@@ -41,6 +41,7 @@ _TESTS = {
         "offline/test_table.py",
     ),
     "terminal sets": (_CHECKS[1], "terminal/test_tail.py", "terminal/test_ellipsoid.py"),
+    "timing": ("problem/test_latency.py",),
     "tightening": (_CHECKS[1], "promises/test_never_false.py", "control/test_features.py"),
 }
 

@@ -14,7 +14,7 @@ uint16 FOR_ALL_TIME=65535
 # The stamp is when the command was sent.
 std_msgs/Header header
 
-# The sample that the tick used, its reference at step 0, and the command.
+# The time of the tick, the state then, its reference at step 0, and the command.
 builtin_interfaces/Time state_stamp
 float64[] x
 float64[] reference
@@ -29,7 +29,7 @@ float64 cost_bound
 
 # Seconds from the start of the tick to its decision, on a steady clock.
 float64 solve_time
-# Seconds from the sample's stamp to the command's.
+# Seconds from the tick's time to the command's stamp.
 float64 latency
 # The solver had not finished when the command was due.
 bool deadline_missed

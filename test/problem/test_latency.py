@@ -195,6 +195,14 @@ def test_a_state_that_is_too_old_or_too_long_after_the_last_is_named_and_not_cer
             controller.step([0, 0], age=age)
 
 
+def test_a_plan_from_before_a_timing_fault_certifies_nothing_after_it():
+    problem = problem_from_dict(statement(latency=[0, 0.01], state_age=0.02))
+    controller = Controller(problem, grouping="tube")
+    steps = [controller.step([0, 0], age=0.02), controller.step([0, 0], age=0.021)]
+    steps.append(controller.step([0, 0], age=0.02, deadline=0))
+    assert not steps[1].certified and steps[2].source != "previous_plan"
+
+
 def test_a_problem_that_states_no_age_certifies_no_old_state():
     step = Controller(problem_from_dict(statement()), grouping="tube").step([0, 0], age=0.004)
     assert not step.certified and "4 ms old" in step.detail
