@@ -12,7 +12,7 @@ from rclpy.task import Future
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.nodes.endpoints import to_stamp
-from rmpc_ros.signals.goals import Code, Goal, Outcome, Progress, RefusalError
+from rmpc_ros.signals.goals import ActionGoal, Code, Feedback, GoalResult, RefusalError
 from rmpc_ros.signals.schema import ParameterError
 
 _ARRAYS = {"position": "positions", "velocity": "velocities"}
@@ -21,7 +21,7 @@ _ARRAYS = {"position": "positions", "velocity": "velocities"}
 class TrajectoryAction:
     """One goal runs at a time, and a new one takes over from it."""
 
-    def __init__(self, node: Node, name: str, start: Callable[[Any], Goal]) -> None:
+    def __init__(self, node: Node, name: str, start: Callable[[Any], ActionGoal]) -> None:
         """`start` begins the goal of a request, or raises RefusalError."""
         try:
             from control_msgs.action import FollowJointTrajectory
@@ -30,7 +30,7 @@ class TrajectoryAction:
             raise ParameterError("action_name", name, cause) from None
         self.name, self._type = name, FollowJointTrajectory
         self._node, self._start = node, start
-        self._goal: Goal | None = None
+        self._goal: ActionGoal | None = None
         self._handle: Any = None
         self._outcomes: dict[bytes, Future] = {}
         self._server = ActionServer(
@@ -47,7 +47,7 @@ class TrajectoryAction:
         if self._goal is None or self._handle is None:
             return
         if self._handle.is_cancel_requested:
-            self._finish(Outcome(Code.SUCCESSFUL, "cancelled"))
+            self._finish(GoalResult(Code.SUCCESSFUL, "cancelled"))
             return
         progress = self._goal.progress(x, stamp)
         self._handle.publish_feedback(self._feedback(self._goal, progress, stamp))
@@ -58,7 +58,7 @@ class TrajectoryAction:
         """End any goal, and come to rest."""
         if self._goal is not None:
             self._goal.cancel()
-            self._finish(Outcome(Code.INVALID_GOAL, reason))
+            self._finish(GoalResult(Code.INVALID_GOAL, reason))
 
     def destroy(self) -> None:
         self._server.destroy()
@@ -69,7 +69,7 @@ class TrajectoryAction:
         except RefusalError as refusal:
             self._node.get_logger().warning(f"rejected a goal: {refusal}")
             return GoalResponse.REJECT
-        self._finish(Outcome(Code.INVALID_GOAL, "pre-empted by a new goal"))
+        self._finish(GoalResult(Code.INVALID_GOAL, "pre-empted by a new goal"))
         self._goal = goal
         return GoalResponse.ACCEPT
 
@@ -82,7 +82,7 @@ class TrajectoryAction:
             self._goal.cancel()
         return CancelResponse.ACCEPT
 
-    def _finish(self, outcome: Outcome) -> None:
+    def _finish(self, outcome: GoalResult) -> None:
         handle, self._handle, self._goal = self._handle, None, None
         if handle is not None:
             self._outcomes[bytes(handle.goal_id.uuid)].set_result(outcome)
@@ -90,7 +90,7 @@ class TrajectoryAction:
     async def _result(self, handle: Any) -> Any:
         """The executor runs this beside the ticks, which go on while it waits."""
         key = bytes(handle.goal_id.uuid)
-        outcome: Outcome = await self._outcomes[key]
+        outcome: GoalResult = await self._outcomes[key]
         del self._outcomes[key]
         if handle.is_cancel_requested:
             handle.canceled()
@@ -101,7 +101,7 @@ class TrajectoryAction:
             handle.abort()
         return self._type.Result(error_code=int(outcome.code), error_string=outcome.text)
 
-    def _feedback(self, goal: Goal, progress: Progress, stamp: int) -> Any:
+    def _feedback(self, goal: ActionGoal, progress: Feedback, stamp: int) -> Any:
         feedback = self._type.Feedback(joint_names=goal.joints)
         feedback.header.stamp = to_stamp(stamp)
         for quantity, desired in progress.desired.items():

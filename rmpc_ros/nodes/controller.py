@@ -31,7 +31,7 @@ from rmpc_ros.nodes.transport import without_shared_memory
 from rmpc_ros.offline import Table, load_table
 from rmpc_ros.problem import Problem, ProblemError, load_problem
 from rmpc_ros.problem.features import features_of
-from rmpc_ros.signals.goals import Code, Goal, RefusalError
+from rmpc_ros.signals.goals import ActionGoal, Code, RefusalError
 from rmpc_ros.signals.schema import CONTROLLER
 from rmpc_ros.signals.settings import resolve, ticks_on_grid, with_state_ages
 from rmpc_ros.signals.target import Target, standstill
@@ -186,11 +186,13 @@ class ControllerNode(LifecycleNode):
         if name and not self._action:
             self._action = TrajectoryAction(self, name, self._start_goal)
 
-    def _start_goal(self, request: Any) -> Goal:
+    def _start_goal(self, request: Any) -> ActionGoal:
         if self._loop is None or self._configuration is None or self._loop.health.lacks_state:
             raise RefusalError(Code.INVALID_GOAL, "the controller is not active, or has no state")
         target, settings = self._configuration.target, self._configuration.settings
-        return Goal(request, target, settings.goal_defaults, self.get_clock().now().nanoseconds)
+        return ActionGoal(
+            request, target, settings.goal_defaults, self.get_clock().now().nanoseconds
+        )
 
     def _stop_loop(self) -> None:
         loop, self._loop = self._loop, None

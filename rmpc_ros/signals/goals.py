@@ -28,7 +28,7 @@ class Code(IntEnum):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class GoalResult:
     code: Code
     text: str = ""
 
@@ -38,7 +38,7 @@ class RefusalError(ValueError):
 
     def __init__(self, code: Code, text: str) -> None:
         super().__init__(text)
-        self.outcome = Outcome(code, text)
+        self.outcome = GoalResult(code, text)
 
 
 @dataclass(frozen=True)
@@ -50,16 +50,16 @@ class Defaults:
 
 
 @dataclass(frozen=True)
-class Progress:
+class Feedback:
     """Each of "position" and "velocity" that every joint of the goal has, in the goal's order."""
 
     elapsed: int
     desired: dict[str, list[float]]
     actual: dict[str, list[float]]
-    outcome: Outcome | None  # None while the goal goes on
+    outcome: GoalResult | None  # None while the goal goes on
 
 
-class Goal:
+class ActionGoal:
     """Sets `target` on the goal's trajectory, and judges how well the state follows it."""
 
     def __init__(self, request: Any, target: Target, defaults: Defaults, now: int) -> None:
@@ -90,7 +90,7 @@ class Goal:
         assert target.trajectory is not None
         self._trajectory = target.trajectory
 
-    def progress(self, x: Array, stamp: int) -> Progress:
+    def progress(self, x: Array, stamp: int) -> Feedback:
         """Judge the state of a tick. A goal that fails brings the reference to rest."""
         trajectory = self._trajectory
         desired = trajectory.preview(stamp, np.zeros(1))[0]
@@ -98,24 +98,24 @@ class Goal:
         if outcome and outcome.code is not Code.SUCCESSFUL:
             self.cancel()
         elapsed = max(stamp - trajectory.start, 0)
-        return Progress(elapsed, self._by_joint(desired), self._by_joint(x), outcome)
+        return Feedback(elapsed, self._by_joint(desired), self._by_joint(x), outcome)
 
     def cancel(self) -> None:
         """Come to rest, unless another reference has taken over."""
         if self._target.trajectory is self._trajectory:
             self._target.stop(at_state=True)
 
-    def _outcome(self, errors: Array, stamp: int) -> Outcome | None:
+    def _outcome(self, errors: Array, stamp: int) -> GoalResult | None:
         trajectory = self._trajectory
         if self._target.trajectory is not trajectory:
-            return Outcome(Code.INVALID_GOAL, "pre-empted by another reference")
+            return GoalResult(Code.INVALID_GOAL, "pre-empted by another reference")
         if stamp < trajectory.end:
             excess = self._excess(errors, self._on_path) if stamp >= trajectory.start else ""
-            return Outcome(Code.PATH_TOLERANCE_VIOLATED, excess) if excess else None
+            return GoalResult(Code.PATH_TOLERANCE_VIOLATED, excess) if excess else None
         if not (excess := self._excess(errors, self._at_goal)):
-            return Outcome(Code.SUCCESSFUL)
+            return GoalResult(Code.SUCCESSFUL)
         overdue = stamp > trajectory.end + self._patience
-        return Outcome(Code.GOAL_TOLERANCE_VIOLATED, excess) if overdue else None
+        return GoalResult(Code.GOAL_TOLERANCE_VIOLATED, excess) if overdue else None
 
     def _excess(self, errors: Array, tolerances: dict[JointField, float]) -> str:
         for (joint, quantity), i in self._places.items():

@@ -7,7 +7,7 @@ import pytest
 
 from installed import ROOT
 from rmpc_ros import load_problem
-from rmpc_ros.signals.goals import Code, Defaults, Goal, RefusalError
+from rmpc_ros.signals.goals import ActionGoal, Code, Defaults, RefusalError
 from rmpc_ros.signals.target import Target, standstill
 
 PROBLEM = load_problem(ROOT / "config" / "integrations" / "arm.yaml")
@@ -39,7 +39,7 @@ def target():
 
 
 def begin(target, **changes):
-    return Goal(request(**changes), target, Defaults(position=0.05, seconds=1.0), NOW)
+    return ActionGoal(request(**changes), target, Defaults(position=0.05, seconds=1.0), NOW)
 
 
 def outcome(goal, x, time):
@@ -105,7 +105,7 @@ def test_a_cancel_stops_where_the_arm_is_and_not_where_the_trajectory_has_got_to
 def test_a_new_goal_takes_over_smoothly_and_the_old_one_can_no_longer_stop_it(target):
     old = begin(target)
     before = target.at(NOW + SECOND)[0]
-    new = Goal(request(ends=(1.0, 0.0)), target, Defaults(0.05, 1.0), NOW + SECOND)
+    new = ActionGoal(request(ends=(1.0, 0.0)), target, Defaults(0.05, 1.0), NOW + SECOND)
     assert target.at(NOW + SECOND)[0] == pytest.approx(before)
     assert outcome(old, START, 1.1) is Code.INVALID_GOAL
     old.cancel()
