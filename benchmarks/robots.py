@@ -6,6 +6,7 @@ A command acts when it arrives, or a fixed time later. Times are in nanoseconds.
 from __future__ import annotations
 
 import math
+from bisect import bisect
 from collections import deque
 from typing import Any
 
@@ -73,7 +74,7 @@ class Joint(Body):
 
 
 class Base(Body):
-    """Its twist is the mean of its last `window` readings, as diff_drive_controller has it."""
+    """Its twist is a mean over `window` updates of 10 ms, as diff_drive_controller has it."""
 
     period, limits = 100_000_000, np.array([[-1, -0.5, -0.3, -1], [2.1, 0.5, 0.3, 1]])
     state_type, state_topic = Odometry, "odom"
@@ -81,7 +82,7 @@ class Base(Body):
 
     def __init__(self, x: float = 0.0, window: int = 1, delay: float = 0.0) -> None:
         super().__init__([x, 0.0, 0.25, 0.0], (0.0, 0.0), delay)
-        self._readings: deque[np.ndarray] = deque(maxlen=window)
+        self._window = window * 10_000_000
 
     def rates(self, x: np.ndarray) -> np.ndarray:
         speed, turn = (np.array(self.u) - x[[1, 3]]) / 0.21
@@ -96,6 +97,6 @@ class Base(Body):
         pose, twist = odometry.pose.pose, odometry.twist.twist
         pose.position.x = float(x)
         pose.orientation.z, pose.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
-        self._readings.append(self.x[[1, 3]])
-        twist.linear.x, twist.angular.z = np.mean(self._readings, axis=0).tolist()
+        recent = np.array(self.path[bisect(self.times, self.times[-1] - self._window) :])
+        twist.linear.x, twist.angular.z = recent[:, [1, 3]].mean(axis=0).tolist()
         return odometry
