@@ -35,6 +35,8 @@ model:
   # Seconds from a tick to its command's effect, and how old a state may be at a tick:
   # latency: [0, 0.01]
   # state_age: 0.02
+  # Or else whole steps from a command to its effect:
+  # delay: 1
 
 # These hold at every sample, for every plant above. Write .inf for no limit.
 constraints:

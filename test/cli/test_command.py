@@ -100,6 +100,14 @@ def test_init_writes_a_problem_that_runs_with_or_without_its_optional_lines(rmpc
     out = rmpc(line)[1]
     assert "5 of 5 steps" in out and "force.rate.max" in out and "soft limits" in out
     assert "1 step, or 0.1 s" in rmpc("check 'my cart.yaml' --no-solve")[1]
+    for old, new in (
+        ("  delay", "  # delay"),
+        ("# latency", "latency"),
+        ("# state_age", "state_age"),
+    ):
+        text = text.replace(f"{old}:", f"{new}:")
+    path.write_text(text)
+    assert "up to 0.02 s at a tick" in rmpc("check 'my cart.yaml' --no-solve")[1]
 
 
 def test_a_matrix_file_is_never_overwritten(rmpc):

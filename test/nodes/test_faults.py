@@ -116,7 +116,8 @@ def test_the_soak_runs_by_itself_and_prints_its_tables(bench, plant):
     rows = dict(
         line.strip("| ").split(" | ")[:2] for line in soak.stdout.splitlines() if "| " in line
     )
-    assert int(rows["Samples"]) >= int(rows["Answered in time"]) and int(rows["Samples"]) > 0
+    total, part = ("Ticks", "Model violations") if plant else ("Samples", "Answered in time")
+    assert int(rows[total]) >= int(rows[part]) and int(rows[total]) > 0
     assert rows["Limit violations after a certified, timely command"] == "0"
     gave_up = "waited" in soak.stderr  # for the controller to recover, as on a busy machine
     assert soak.returncode == (gave_up or rows["Missed: no excuse"] != "0")

@@ -131,10 +131,8 @@ def test_a_second_publisher_of_zeros_is_reported_and_moves_nothing(bench, veloci
 
 
 @pytest.mark.parametrize("window", [1, 10])
-def test_the_base_keeps_its_limits_under_diff_drive_controllers_names_and_stated_settings(
-    bench, window
-):
-    """The controller's default window of 10 delays the speed, which the monitor then reports."""
+def test_the_base_keeps_its_limits_under_diff_drive_controllers_names(bench, window):
+    """The manual asks for a window of 1. The default of 10 is outside the file, but does no harm."""
     base = Base(window=window, delay=0.01)
     base.state_topic, base.command_topic = (
         "diff_drive_controller/odom",
@@ -153,13 +151,9 @@ def test_the_base_keeps_its_limits_under_diff_drive_controllers_names_and_stated
     bench.logged("the pose is in the frame 'map', and the state in 'odom'")
     pose.header.frame_id = "odom"
     poses.publish(pose)
-    statuses = robot.run(90 if window == 1 else 25)
-    if window == 1:
-        robot.assert_within_limits()
-        assert faults(statuses) == [] and np.allclose(base.x, [2, 0, 0, 0], atol=0.02)
-        assert np.array(base.path)[:, 1].max() > 0.45
-    else:
-        assert any(each.model_violation for each in statuses)
+    assert faults(robot.run(90)) == [] and np.allclose(base.x, [2, 0, 0, 0], atol=0.02)
+    robot.assert_within_limits()
+    assert np.array(base.path)[:, 1].max() > 0.45
 
 
 def test_a_pose_a_twist_an_imu_and_a_number_make_one_state_and_a_number_is_the_command(bench):
