@@ -132,7 +132,7 @@ def test_a_second_publisher_of_zeros_is_reported_and_moves_nothing(bench, veloci
 
 @pytest.mark.parametrize("window", [1, 10])
 def test_the_base_keeps_its_limits_under_diff_drive_controllers_names(bench, window):
-    """The manual asks for a window of 1. The default of 10 is outside the file, but does no harm."""
+    """The manual asks for a window of 1. The default of 10 is outside the file, yet harmless."""
     base = Base(window=window, delay=0.01)
     base.state_topic, base.command_topic = (
         "diff_drive_controller/odom",
