@@ -22,7 +22,7 @@ START = 1_700_000_000 * 10**9 + 123
 class Stepped:
     def __init__(self, bench, body, rate=None, jitter=0.0, clock_offset=0.0):
         self.bench, self.body, self.tick = bench, body, None
-        self.each_sample = self.each_tick = lambda: None
+        self.each_sample = lambda: None
         self.clock = bench.node.create_publisher(Clock, "clock", 1)
         self.publisher = bench.node.create_publisher(body.state_type, body.state_topic, 10)
         self.commands = bench.record(body.command_type, body.command_topic)
@@ -64,6 +64,7 @@ class Stepped:
         return self
 
     def set_clock(self, now):
+        self._clock_time = now
         self.clock.publish(Clock(clock=to_stamp(now)))
 
     def measure(self, stamp):
@@ -80,7 +81,10 @@ class Stepped:
             while self._next <= self.tick:
                 self.measure(self._next)
                 self._next = next(self._stamps)
-            self.each_tick()
+            # The node waits for the states only if the clock stops exactly at its next tick. It
+            # takes at least one message in for each request that it serves.
+            for _ in range(12 if late or self.tick - self._clock_time > self.body.period else 0):
+                bench.lifecycle_state()
             self.set_clock(now := self.tick + round(late * 1e9))
             bench.wait(
                 lambda h=heard: len(self.commands) > h[0] and len(bench.statuses) > h[1],
