@@ -5,28 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from rmpc_ros.cli.support import report
+from rmpc_ros.cli.support.model_lines import show_model
 from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.analysis import spectral_radius, unstabilisable_modes
 from rmpc_ros.problem.enclosing.core import core_of
-from rmpc_ros.problem.enclosing.lifting import REMAINDER
-from rmpc_ros.problem.enclosing.overstatement import overstatement
-
-_LOOSE = 0.5  # a slack above this gets advice
 
 
 def describe(problem: Problem) -> None:
     core, (n, m) = core_of(problem), problem.model.B.shape
     model, stage = core.model, Stage(core)
-    bound = (problem.truth.stated if problem.truth else problem.model).bound
     show("problem", f"{problem.name} ({problem.source})")
     show("states", ", ".join(problem.states))
     show("inputs", ", ".join(problem.inputs))
     show("horizon", f"{count(problem.horizon, 'step')} of {problem.sample_time:g} s")
-    show("uncertainty", "; ".join(_uncertainty(problem)) or "none")
-    show("disturbance", f"|w| <= {report.vector(bound[0])}" if bound.size else "none")
-    _show_enclosure(problem)
+    show_model(problem)
     show("limits", ", ".join(problem.limits.names) or "none")
     _show_features(problem)
     show(
@@ -78,45 +72,3 @@ def _show_features(problem: Problem) -> None:
         show("estimate", f"within {vector(features.error)} of the true state")
     if features.offset_time is not None:
         show("offset-free", f"with a time constant of {features.offset_time:g} s")
-
-
-def _uncertainty(problem: Problem) -> list[str]:
-    truth = problem.truth
-    ranks = {block.name: block.rows for block in problem.model.blocks}
-    used = set(ranks) | (truth.used_parameters if truth else set())
-    simulated = truth.simulated_names if truth else set()
-    parts = []
-    for p in problem.parameters:
-        if p.uncertain:
-            note = f", rank {ranks[p.name]}" if p.name in ranks else ""
-            if p.name not in used:
-                note = ", NOT IN THE MODEL" if p.name in simulated else ", NOT USED"
-            parts.append(f"{p.name} in [{p.low:g}, {p.high:g}]{note}")
-    named = {parameter.name for parameter in problem.parameters}
-    stated = [b for b in (truth.stated if truth else problem.model).blocks if b.name not in named]
-    return [f"{b.name}, a {b.kind} {b.rows} x {b.columns} block" for b in stated] + parts
-
-
-def _show_enclosure(problem: Problem) -> None:
-    truth, model = problem.truth, problem.model
-    if truth is None:
-        return
-    if truth.hold is not None:
-        show("sampling", "zero-order hold; the limits are certified at the samples")
-    parts = []
-    for block in model.blocks[len(truth.stated.blocks) :]:
-        if block.name == REMAINDER:
-            parts.append(f"a full {block.rows} x {block.columns} remainder")
-        else:
-            span = truth.terms[block.name][1]
-            parts.append(f"{span.name} in [{span.low:.4g}, {span.high:.4g}], rank {block.rows}")
-    if extra := model.Bw.shape[1] - truth.stated.Bw.shape[1]:
-        parts.append(count(extra, "added disturbance"))
-    if parts:
-        slack = overstatement(problem)
-        show("enclosure", "; ".join(parts))
-        show("slack", f"the model's next states spread about {slack:.0%} wider than the plant's")
-        if slack > _LOOSE:
-            show("", "to tighten it, let fewer terms share a parameter, or sample faster")
-    if truth.dynamics:
-        show("true plant", "simulation.dynamics; certified only as far as the model covers it")
