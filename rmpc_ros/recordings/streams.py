@@ -60,7 +60,8 @@ def _longest_in_order(stream: Sequence[tuple[int, Array]]) -> Sequence[tuple[int
 
 def from_samples(samples: Sequence[Sample]) -> Streams | None:
     """What the controller saw and sent, if each of its ticks was one measurement."""
-    commands = [(each.sent or each.stamp, each.u) for each in samples]
+    # A simulated clock can reach the node after the state does, and so stamp its answer too early.
+    commands = [(max(each.sent, each.stamp), each.u) for each in samples]
     return Streams.of([(each.stamp, each.x) for each in samples], commands)
 
 
