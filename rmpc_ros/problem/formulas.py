@@ -15,6 +15,12 @@ FUNCTIONS: dict[str, Callable[[float], float]] = {
     "cos": math.cos,
     "tan": math.tan,
     "abs": abs,
+    "asin": math.asin,
+    "acos": math.acos,
+    "atan": math.atan,
+    "sinh": math.sinh,
+    "cosh": math.cosh,
+    "tanh": math.tanh,
 }
 CONSTANTS = {"pi": math.pi, "π": math.pi}
 _OPERATORS: dict[str, Callable[..., float]] = {
@@ -49,6 +55,24 @@ def names_in(tree: Expression) -> Iterator[str]:
     elif not isinstance(tree, float):
         for operand in tree.operands:
             yield from names_in(operand)
+
+
+def substituted(tree: Expression, formulas: Mapping[str, Expression]) -> Expression:
+    """Return a formula with each of these names replaced by its own formula."""
+    if isinstance(tree, Operation):
+        return Operation(tree.operator, tuple(substituted(t, formulas) for t in tree.operands))
+    return formulas.get(tree, tree) if isinstance(tree, str) else tree
+
+
+def is_within(tree: Expression, parts: int, depth: int) -> bool:
+    """Return whether a formula has at most so many parts, in at most so many levels."""
+    level = [tree]
+    for _ in range(depth):
+        parts -= len(level)
+        level = [each for t in level if isinstance(t, Operation) for each in t.operands]
+        if parts < 0 or not level:
+            break
+    return parts >= 0 and not level
 
 
 def value_of(tree: Expression, values: Mapping[str, float]) -> float:

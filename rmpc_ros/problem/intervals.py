@@ -33,7 +33,7 @@ def image(function: str, a: Interval) -> Interval:
     """The range of one of `FUNCTIONS`."""
     low, high = a
     points = [low, high]
-    if function == "abs" and low < 0 < high:
+    if function in ("abs", "cosh") and low < 0 < high:
         points.append(0.0)
     if function in ("sin", "cos", "tan"):
         # The first two turning points, or poles, from `low` on.
@@ -46,4 +46,5 @@ def image(function: str, a: Interval) -> Interval:
     try:
         return _hull(*map(FUNCTIONS[function], points))
     except ValueError:
-        raise ExpressionError(f"{function} has no real value at {low:g}") from None
+        outside = high if function in ("asin", "acos") and high > 1 else low
+        raise ExpressionError(f"{function} has no real value at {outside:g}") from None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
 from rmpc_ros.problem.errors import quote
-from rmpc_ros.problem.formulas import ExpressionError
+from rmpc_ros.problem.formulas import Expression, ExpressionError, is_within, substituted
 from rmpc_ros.problem.model import AffineMatrix, Parameter
 from rmpc_ros.problem.reading.affine import Affine, evaluate
 from rmpc_ros.problem.reading.entry import DECIMAL_COMMA, Entry
@@ -28,9 +28,11 @@ class Reader:
     def __init__(self, parameters: Iterable[Parameter] = ()) -> None:
         self.parameters = {parameter.name: parameter for parameter in parameters}
         self.terms: dict[str, tuple[Term, Parameter]] = {}  # the uncertain ones met so far
+        self.derived: dict[str, Expression] = {}  # the parameters that follow from uncertain ones
+        self.sample_time: Entry | None = None  # what that name stands for in a formula
 
     def define(self, entry: Entry) -> None:
-        """Read the `parameters` section. Each may use the constants above it."""
+        """Read the `parameters` section. Each may use those above it."""
         definitions = entry.mapping()
         if len(definitions) > capacity.DIMENSION:
             entry.fail(f"expected at most {capacity.DIMENSION}, found {len(definitions)}")
@@ -43,9 +45,45 @@ class Reader:
                 low, high = self.vector(value, 2, "[low, high]")
                 if low > high:
                     value.fail(f"expected low ≤ high, found [{low:g}, {high:g}]")
+            elif self._affine(value, infinite=False).slopes:
+                self.derived[name] = self.formula(value)
+                continue
             else:
                 low = high = self.number(value)
             self.parameters[name] = Parameter(name, float(low), float(high))
+
+    def formula(self, entry: Entry, also: Mapping[str, Expression] | None = None) -> Expression:
+        """An entry's tree, with `sample_time`, derived parameters and `also` written out."""
+        if isinstance(entry.value, float):
+            return entry.value
+        if not isinstance(entry.value, str):
+            entry.fail(f"expected a number, found {entry.describe()}")
+        try:
+            tree = parse(entry.value)
+        except ExpressionError as error:
+            entry.fail(f"in {entry.describe()}: {error}")
+        known = {**self.derived, **(also or {})}
+        if "sample_time" in entry.value and "sample_time" not in {*self.parameters, *known}:
+            known |= self._sample_time()
+        if not known:
+            return tree
+        tree = substituted(tree, known)
+        if not is_within(tree, capacity.FORMULA_PARTS, capacity.FORMULA_DEPTH):
+            entry.fail(
+                f"with its names written out, the formula has more than {capacity.FORMULA_PARTS:,} "
+                f"parts, or is nested more than {capacity.FORMULA_DEPTH} deep"
+            )
+        return tree
+
+    def _sample_time(self) -> dict[str, Expression]:
+        entry, self.sample_time = self.sample_time, None  # it cannot be stated in terms of itself
+        known: dict[str, Expression] = {"sample_time": self.number(entry)} if entry else {}
+        self.sample_time = entry
+        return known
+
+    def affine_trees(self, trees: Sequence[Sequence[Expression]], entry: Entry) -> AffineMatrix:
+        """A matrix of formulas that were worked out from `entry`, which an error names."""
+        return self._affines([[entry] * len(row) for row in trees], trees)
 
     def sway(self, varying: Set[str]) -> dict[str, float]:
         """For each term, half the width over which its δ can move within one sample."""
@@ -111,12 +149,14 @@ class Reader:
     def _numbers(self, rows: list[list[Entry]], infinite: bool = False) -> Array:
         return np.array([[self.number(cell, infinite=infinite) for cell in row] for row in rows])
 
-    def _affines(self, rows: list[list[Entry]]) -> AffineMatrix:
+    def _affines(
+        self, rows: list[list[Entry]], trees: Sequence[Sequence[Expression]] | None = None
+    ) -> AffineMatrix:
         nominal = np.zeros((len(rows), len(rows[0])))
         slopes: defaultdict[str, Array] = defaultdict(lambda: np.zeros_like(nominal))
         for i, row in enumerate(rows):
             for j, cell in enumerate(row):
-                value = self._affine(cell, infinite=False)
+                value = self._affine(cell, False, None if trees is None else trees[i][j])
                 self.terms.update(value.terms)
                 if len(self.terms) > capacity.TERMS:
                     cell.fail(f"expected at most {capacity.TERMS} different uncertain terms in all")
@@ -125,16 +165,11 @@ class Reader:
                     slopes[name][i, j] = slope
         return AffineMatrix(nominal, slopes)
 
-    def _affine(self, entry: Entry, infinite: bool) -> Affine:
-        if isinstance(entry.value, float):
-            value = Affine(entry.value)
-        elif isinstance(entry.value, str):
-            try:
-                value = evaluate(parse(entry.value), self.parameters)
-            except ExpressionError as error:
-                entry.fail(f"in {entry.describe()}: {error}")
-        else:
-            entry.fail(f"expected a number, found {entry.describe()}")
+    def _affine(self, entry: Entry, infinite: bool, tree: Expression | None = None) -> Affine:
+        try:
+            value = evaluate(self.formula(entry) if tree is None else tree, self.parameters)
+        except ExpressionError as error:
+            entry.fail(f"in {entry.describe()}: {error}" if tree is None else str(error))
         for part in (value.nominal, *value.slopes.values()):
             if math.isnan(part):
                 entry.fail(f"expected a number, found NaN ({entry.describe()})")

@@ -72,6 +72,7 @@ def read_statement(document: Entry, default_name: str, folder: Path) -> Statemen
     fields = document.fields(_REQUIRED, _OPTIONAL + FEATURE_KEYS)
 
     # The names and sizes on which all else depends.
+    reader.sample_time = fields["sample_time"]
     if "parameters" in fields:
         reader.define(fields["parameters"])
     sample_time = reader.number(fields["sample_time"])
