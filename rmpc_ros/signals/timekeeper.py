@@ -13,6 +13,7 @@ from rmpc_ros.problem.features import features_of
 _WINDOW, _FEWEST = 21, 5  # intervals, whose median counts
 _SLOWEST = 1.1  # sample times between states, which leaves room for their jitter
 _OFF_BEAT, _LEAST_OFF_BEAT = 0.025, 0.0005  # of a sample time, and seconds, for locked ticks
+_LOST = 1.5  # sample times between two ticks, beyond which one was lost
 _AHEAD = 0.002  # seconds by which a stamp may lie after its message's arrival
 _SAME_TIME = 1e-6
 _MOST_LATE = 1.0  # seconds; a command seems later only if the clock has jumped
@@ -71,10 +72,16 @@ class Timekeeper:
             )
         if self.timing and ahead > _AHEAD:
             return f"a stamp lies {milliseconds(ahead)} in the future; see the parameter state_time"
-        ticks = self._intervals["tick"]
-        if self._on_grid or len(ticks) < _FEWEST:
+        ticks, allowed = self._intervals["tick"], max(_OFF_BEAT * period, _LEAST_OFF_BEAT)
+        if self._on_grid or not ticks:
             return ""
-        if median(abs(each - period) for each in ticks) <= max(_OFF_BEAT * period, _LEAST_OFF_BEAT):
+        # A file that states its timing has each tick judged. One that follows lost ticks is a gap.
+        if self.timing and allowed < abs(ticks[-1] - period) and ticks[-1] <= _LOST * period:
+            return (
+                f"a tick came {milliseconds(ticks[-1])} after the last, and the sample time is "
+                f"{milliseconds(period)}; any rate works with ticks on the grid"
+            )
+        if len(ticks) < _FEWEST or median(abs(each - period) for each in ticks) <= allowed:
             return ""
         return (
             f"ticks come {milliseconds(min(ticks))} to {milliseconds(max(ticks))} apart, with "

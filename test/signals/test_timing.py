@@ -61,6 +61,13 @@ def test_a_stamp_from_the_future_is_a_fault_only_where_the_file_states_a_timing(
         assert keeper.tick_fault(150 * MS) == ""
 
 
+def test_one_locked_tick_off_the_sample_time_is_a_fault_under_a_latency():
+    keeper = Timekeeper(JOINT, on_grid=False)
+    stamps = (0, 50, 100, 150, 200, 250, 300, 360, 410, 510, 560)  # one late, and then one lost
+    faults = {stamp: fault for stamp in stamps if (fault := keeper.tick_fault(stamp * MS))}
+    assert list(faults) == [360] and "a tick came 60 ms after the last" in faults[360]
+
+
 def test_a_command_that_is_too_early_is_a_fault_too():
     keeper = Timekeeper(ARM, on_grid=True)
     assert [bool(keeper.latency_fault(each)) for each in (0.015, 0.016, 0.024, 0.025)] == [
