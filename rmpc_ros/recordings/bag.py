@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import yaml
 
 from rmpc_ros.examples import example_path
@@ -15,11 +17,12 @@ from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.recordings.storage import open_bag, read_records
 from rmpc_ros.recordings.streams import Streams, from_records, from_samples, on_grid
-from rmpc_ros.recordings.track import Sample, from_statuses, from_topics
+from rmpc_ros.recordings.track import Record, Sample, Signals, from_statuses, from_topics
 from rmpc_ros.signals.fields import PACKAGES
 from rmpc_ros.signals.schema import CONTROLLER, ParameterError
 from rmpc_ros.signals.settings import state_skew
-from rmpc_ros.signals.wiring import wire
+from rmpc_ros.signals.sources import parse_sources
+from rmpc_ros.signals.wiring import Wiring, blaming, command_of
 
 _STATUS = "rmpc_ros/msg/Status"
 
@@ -114,49 +117,105 @@ def read_run(
         )
 
 
-class _Bag:
+def read_bag_streams(
+    path: str, signals: Signals, values: Mapping[str, Any], namespace: str, wired: bool
+) -> Streams:
+    """Read the states and the commands at their own times, which needs no model.
+
+    If `values` are `wired` to the robot's topics and the bag has those, they are preferred to the
+    controller's status, whose states may be estimates.
+    """
+    with open_bag(path) as reader:
+        topics = _Topics(reader, signals, values, namespace)
+        status = None if wired and not topics.absent_topic() else topics.status_topic()
+        if status:
+            samples = topics.statuses(status)
+            streams = from_samples(samples)
+            if streams:
+                lost = np.array([each.stamp - streams.origin for each in samples if each.gap])
+                streams = replace(streams, gaps=np.intersect1d(lost / 1e9, streams.state_times[1:]))
+        else:
+            streams, _ = topics.streams(topics.records())
+        if streams is None:
+            raise ValueError("expected at least two states and a command")
+    return streams.with_gaps(signals.sample_time)
+
+
+class _Topics:
+    """The topics of a bag that belong to one controller and its robot."""
+
     def __init__(
-        self, reader: Any, problem: Problem, values: Mapping[str, Any], namespace: str
+        self, reader: Any, signals: Signals, values: Mapping[str, Any], namespace: str
     ) -> None:
-        self._reader, self._problem, self._values = reader, problem, values
+        self._reader, self._signals, self._values = reader, signals, values
         self._prefix = f"/{namespace.strip('/')}".rstrip("/") + "/"
         self._types = {connection.topic: connection.msgtype for connection in reader.connections}
-        timing = features_of(problem).timing
-        self._carries = bool(timing and timing.oldest)  # a tick's state is then no measurement
 
-    def from_status(self) -> Contents | None:
+    def status_topic(self) -> str | None:
         own = [
             t for t, kind in self._types.items() if kind == _STATUS and t.startswith(self._prefix)
         ]
         if len(own) > 1:
             raise ValueError(f"it has {' and '.join(own)}; choose one with --namespace")
-        if not own:
-            return None
-        samples = from_statuses(self._problem, read_records(self._reader, {own[0]: own[0]}))
-        return Contents(samples, None if self._carries else from_samples(samples), own, 0)
+        return own[0] if own else None
 
-    def from_topics(self) -> Contents:
+    def statuses(self, topic: str) -> list[Sample]:
+        return from_statuses(self._signals, read_records(self._reader, {topic: topic}))
+
+    def records(self) -> Iterator[Record]:
+        """Decode the robot's own topics."""
         if absent := self.absent_topic():
             have = ", ".join(f"{name} ({self._types[name]})" for name in sorted(self._types))
             raise ValueError(f"it has no {absent}, only {have or 'nothing'}; see --params")
-        problem, values = self._problem, self._values
-        wiring, names = wire(problem, values), {t: end.topic for t, end in self._ends().items()}
-        records = read_records(self._reader, names)
-        streams, unusable = from_records(problem, wiring, state_skew(problem, values), records)
-        if self._carries:
-            samples = on_grid(problem, streams) if streams else []
-        else:
-            samples, _ = from_topics(problem, wiring, values, read_records(self._reader, names))
-        return Contents(samples, streams, list(names), unusable)
+        return read_records(self._reader, {t: end.topic for t, end in self._ends.items()})
+
+    def streams(self, records: Iterable[Record]) -> tuple[Streams | None, int]:
+        skew = state_skew(cast(Problem, self._signals), self._values)  # it reads the sample time
+        return from_records(self._signals, self._wiring, skew, records)
 
     def absent_topic(self) -> str:
         """Name the first of the robot's topics that the bag lacks, if there is one."""
-        for topic, end in self._ends().items():
+        for topic, end in self._ends.items():
             if self._types.get(topic) != (kind := f"{PACKAGES[end.type]}/msg/{end.type}"):
                 return f"{kind} on {topic}"
         return ""
 
+    @cached_property
+    def _wiring(self) -> Wiring:
+        """Wire the states and the command. A recording's references are not read."""
+        with blaming("state_sources", self._values) as entries:
+            sources = parse_sources(entries, self._signals.states)
+        command = command_of(cast(Problem, self._signals), self._values)  # it reads the inputs
+        return Wiring(sources, command, "", "", ())
+
+    @cached_property
     def _ends(self) -> dict[str, Any]:
-        wiring = wire(self._problem, self._values)
-        ends: list[Any] = [*wiring.sources, wiring.command]
+        ends: list[Any] = [*self._wiring.sources, self._wiring.command]
         return {("" if end.topic[0] == "/" else self._prefix) + end.topic: end for end in ends}
+
+
+class _Bag(_Topics):
+    """The same topics, as the ticks of a problem."""
+
+    def __init__(
+        self, reader: Any, problem: Problem, values: Mapping[str, Any], namespace: str
+    ) -> None:
+        super().__init__(reader, problem, values, namespace)
+        self._problem, timing = problem, features_of(problem).timing
+        self._carries = bool(timing and timing.oldest)  # a tick's state is then no measurement
+
+    def from_status(self) -> Contents | None:
+        topic = self.status_topic()
+        if topic is None:
+            return None
+        samples = self.statuses(topic)
+        return Contents(samples, None if self._carries else from_samples(samples), [topic], 0)
+
+    def from_topics(self) -> Contents:
+        problem = self._problem
+        streams, unusable = self.streams(self.records())
+        if self._carries:
+            samples = on_grid(problem, streams) if streams else []
+        else:
+            samples, _ = from_topics(problem, self._wiring, self._values, self.records())
+        return Contents(samples, streams, list(self._ends), unusable)

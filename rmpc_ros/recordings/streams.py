@@ -4,33 +4,40 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 
-from rmpc_ros.arrays import Array
+from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.control.arguments import as_vector
 from rmpc_ros.prediction.carry import Carrier, milliseconds
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of
-from rmpc_ros.recordings.track import Record, Sample, clock_after
+from rmpc_ros.recordings.track import Record, Sample, Signals, clock_after
 from rmpc_ros.signals.sources import Assembler
 from rmpc_ros.signals.wiring import Wiring
 
 _SAME_CLOCK = 10**9  # nanoseconds between a stamp and its recording, as a rule
+GAP = 1.5  # times the expected interval, beyond which something was lost
+_SAME_TIME = 1e-9  # seconds
 _PHASE_COMMANDS = 20  # of which the promptest shows where the ticks lie
 
 
 @dataclass(frozen=True, eq=False)
 class Streams:
-    """Times are in seconds from `origin`, which is in nanoseconds on the states' clock."""
+    """Times are in seconds from `origin`, which is in nanoseconds on the states' clock.
+
+    A command acts from its time until the next one. One that holds NaN is not known.
+    `gaps` has the time of each state before which something was lost. Ask `usable` about both.
+    """
 
     origin: int
     state_times: Array
     states: Array
     command_times: Array
     commands: Array
+    gaps: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def of(
@@ -52,6 +59,26 @@ class Streams:
         """The usual time between two states."""
         return float(np.median(np.diff(self.state_times)))
 
+    def usable(self, since: Array, until: Array, lead: float = 0.0) -> Mask:
+        """Mark the transitions, between the states at these times, that may be used.
+
+        No gap lies within one, and the input is known from `lead` seconds before it to its end.
+        """
+        before, by_the_end = (np.searchsorted(self.gaps, t + _SAME_TIME) for t in (since, until))
+        return np.asarray((before == by_the_end) & self.commands_known(since - lead, until))
+
+    def commands_known(self, since: Array, until: Array) -> Mask:
+        """Mark the spans of time throughout which every input is known."""
+        first = np.searchsorted(self.command_times, since + _SAME_TIME) - 1
+        end = np.maximum(np.searchsorted(self.command_times, until - _SAME_TIME), first + 1)
+        unknown_so_far = np.r_[0, np.cumsum(np.isnan(self.commands).any(axis=1))]
+        return np.asarray((first >= 0) & (unknown_so_far[end] == unknown_so_far[first]))
+
+    def with_gaps(self, sample_time: float) -> Streams:
+        """Add a gap wherever a state comes much later than both the sample time and the rule."""
+        late = np.diff(self.state_times) > GAP * max(sample_time, self.interval)
+        return replace(self, gaps=np.union1d(self.gaps, self.state_times[1:][late]))
+
 
 def _longest_in_order(stream: Sequence[tuple[int, Array]]) -> Sequence[tuple[int, Array]]:
     cuts = [0, *(k for k in range(1, len(stream)) if stream[k][0] < stream[k - 1][0]), len(stream)]
@@ -66,7 +93,7 @@ def from_samples(samples: Sequence[Sample]) -> Streams | None:
 
 
 def from_records(
-    problem: Problem, wiring: Wiring, skew: float, records: Iterable[Record]
+    problem: Signals, wiring: Wiring, skew: float, records: Iterable[Record]
 ) -> tuple[Streams | None, int]:
     """Read the robot's own topics. Also counts the unusable messages."""
     period, parts = round(problem.sample_time * 1e9), Assembler(wiring.sources, problem.states)

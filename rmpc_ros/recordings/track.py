@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -23,6 +23,17 @@ Record = tuple[str, int, Any]  # the topic, when it was recorded in nanoseconds,
 _RESET = 3  # sample times; a stamp further back than this means that the clock was reset
 
 
+class Signals(Protocol):
+    """All that reading a recording needs of a problem."""
+
+    @property
+    def states(self) -> tuple[str, ...]: ...
+    @property
+    def inputs(self) -> tuple[str, ...]: ...
+    @property
+    def sample_time(self) -> float: ...
+
+
 @dataclass(eq=False)
 class Sample:
     stamp: int
@@ -33,7 +44,7 @@ class Sample:
     sent: int = 0  # the stamp of the command, if it is known
 
 
-def from_statuses(problem: Problem, records: Iterable[Record]) -> list[Sample]:
+def from_statuses(problem: Signals, records: Iterable[Record]) -> list[Sample]:
     """What the controller itself saw and sent."""
     samples: list[Sample] = []
     for _, _, status in records:
