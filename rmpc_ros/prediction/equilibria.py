@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import null_space
 
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.analysis import root
 from rmpc_ros.problem.definition import Cost, Problem
 from rmpc_ros.problem.drift import weighed_states, with_their_causes
+from rmpc_ros.problem.features import equilibria_of as equilibria_of
 
 _UNSEEN = 1e-10  # a direction with less than this share of the weight's root is left open
 
@@ -27,21 +27,6 @@ def equilibria(
     if drifting is not None:
         free[: len(drifting)] = ~drifting
     return equilibria_of(stage.A, stage.B, np.r_[stage.scales.x, stage.scales.u], free)
-
-
-def equilibria_of(A: Array, B: Array, sizes: Array, free: Mask) -> tuple[Array, Array]:
-    """Return (Ex, Eu), whose columns span the solutions of A x + B u = x.
-
-    `sizes` are the typical sizes of (x, u), in which the columns are orthonormal. An entry that is
-    not `free` is zero, and a state that is not free need not rest.
-    """
-    n = len(A)
-    balance = np.hstack((A - np.eye(n), B)) * sizes / sizes[:n, None]
-    directions = null_space(balance[np.ix_(free[:n], free)], rcond=1e-12)
-    basis = np.zeros((len(sizes), directions.shape[1]))
-    basis[free] = np.where(np.abs(directions) > 1e-14, directions, 0.0)
-    basis *= sizes[:, None]
-    return basis[:n], basis[n:]
 
 
 def imbalance(stage: Stage, Ex: Array, Eu: Array) -> float:

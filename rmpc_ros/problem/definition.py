@@ -28,9 +28,10 @@ class Limits(OwnsArrays):
         lower ≤ C x + Du u + Dp p + Dw w ≤ upper.
 
     Attributes:
-        names: The name of each row: a state, an input or a linear limit.
+        names: The name of each row: a state, an input, an output or a linear limit.
         C, Du, Dp, Dw: The coefficients on the state, the input, the uncertainty and w.
-        lower, upper: The bounds, with one row for each step. An absent side is infinite.
+        lower, upper: The bounds, with one row for each step. An absent side is infinite. Those of
+            an output are less its offset.
 
     Example:
         >>> from rmpc_ros import load_problem
@@ -77,6 +78,37 @@ class Signal(OwnsArrays):
 
 
 @dataclass(frozen=True, eq=False)
+class Outputs(OwnsArrays):
+    """Named signals that can be tracked, weighted and limited. In absolute values,
+
+        y = C x + Du u + offset.
+
+    Attributes:
+        names: The name of each output.
+        C, Du, offset: The coefficients and the constant, with one row or entry for each output.
+        uncertain: The outputs with an uncertain coefficient, which can only be limited. C and Du
+            hold the middle of its range.
+
+    Example:
+        >>> from rmpc_ros import problem_from_dict
+        >>> outputs = problem_from_dict({
+        ...     "sample_time": 1, "horizon": 3, "states": ["a", "b"], "inputs": ["u"],
+        ...     "outputs": {"total": "a + 2*b - 1"},
+        ...     "model": {"A": [[1, 0], [1, 0.5]], "B": [1, 0]},
+        ...     "cost": {"Q": {"total": 1}, "R": 1},
+        ... }).outputs
+        >>> outputs.names, outputs.C.tolist(), outputs.offset.tolist()
+        (('total',), [[1.0, 2.0]], [-1.0])
+    """
+
+    names: tuple[str, ...]
+    C: Array
+    Du: Array
+    offset: Array
+    uncertain: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Cost(OwnsArrays):
     """The cost of a motion over the horizon. With the error e = x − r from the reference, it is
 
@@ -87,6 +119,8 @@ class Cost(OwnsArrays):
         signal: A further term at each of the steps 0 … N−1.
         final_signal: A further term at step N. Its Du and Dw are zero.
         P_follows_Q: The user gave no P, so a new Q is the new P too.
+        by_name: Under "Q" and "P", the weights that were given by name. An output's weight is
+            part of the matrix, or if the output reads an input, one of the last rows of `signal`.
 
     Example:
         >>> from rmpc_ros import load_problem
@@ -102,6 +136,7 @@ class Cost(OwnsArrays):
     signal: Signal
     final_signal: Signal
     P_follows_Q: bool = False
+    by_name: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,7 +285,8 @@ class Problem(OwnsArrays):
         input_min, input_max: The limits on the input at step 0, which are also among `limits`.
         cost: What a plan minimises.
         terminal: Where a plan must end. Only "invariant" gives the guarantee for all time.
-        reference: The state to track, or one for each of the steps 0 … N.
+        reference: The state to track, or one for each of the steps 0 … N. Of a reference by name,
+            it is a nominal equilibrium that has the named values.
         table: The region that a table is to cover, if the file states one.
         simulation: The start and the true parameters of a simulation.
         source: The file that it was read from, for messages.
@@ -263,6 +299,9 @@ class Problem(OwnsArrays):
         folding: How to restore the disturbances that were merged with others, if any were.
         sizes: The typical sizes of the core problem, if they are fixed, as they are by a table.
         timed: True only in a core problem whose uncertainty includes a latency or a state's age.
+        outputs: The named outputs, or None if the file states none.
+        named_reference: The reference if it is stated by name, and otherwise None. It is tracked in
+            place of `reference`.
 
     Example:
         >>> from rmpc_ros import load_problem
@@ -297,3 +336,10 @@ class Problem(OwnsArrays):
     folding: Folding | None = None
     sizes: Sizes | None = None
     timed: bool = False
+    outputs: Outputs | None = None
+    named_reference: Mapping[str, float | Array] | None = None
+
+    @property
+    def stated_reference(self) -> Array | Mapping[str, float | Array]:
+        """The reference as the file has it: `named_reference`, or failing that `reference`."""
+        return self.reference if self.named_reference is None else self.named_reference

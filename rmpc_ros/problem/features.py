@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import null_space
 
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.problem.definition import Features, Limits, Problem
@@ -24,6 +25,21 @@ def features_of(problem: Problem) -> Features:
 def resting_input(problem: Problem) -> Array:
     """The input before the first step: the operating point's, or the nearest within the limits."""
     return np.clip(features_of(problem).input, problem.input_min, problem.input_max)
+
+
+def equilibria_of(A: Array, B: Array, sizes: Array, free: Mask) -> tuple[Array, Array]:
+    """Return (Ex, Eu), whose columns span the solutions of A x + B u = x.
+
+    `sizes` are the typical sizes of (x, u), in which the columns are orthonormal. An entry that is
+    not `free` is zero, and a state that is not free need not rest.
+    """
+    n = len(A)
+    balance = np.hstack((A - np.eye(n), B)) * sizes / sizes[:n, None]
+    directions = null_space(balance[np.ix_(free[:n], free)], rcond=1e-12)
+    basis = np.zeros((len(sizes), directions.shape[1]))
+    basis[free] = np.where(np.abs(directions) > 1e-14, directions, 0.0)
+    basis *= sizes[:, None]
+    return basis[:n], basis[n:]
 
 
 def reads_command(limits: Limits) -> Mask:

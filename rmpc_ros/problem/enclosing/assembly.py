@@ -20,6 +20,7 @@ from rmpc_ros.problem.enclosing.lifting import lift
 from rmpc_ros.problem.errors import ProblemError, quote
 from rmpc_ros.problem.features import tightened
 from rmpc_ros.problem.model import AffineMatrix
+from rmpc_ros.problem.names import with_whole_reference
 from rmpc_ros.problem.reading.sections.statement import Statement
 from rmpc_ros.problem.sizing import sizes_of
 from rmpc_ros.problem.truth import Truth
@@ -27,6 +28,13 @@ from rmpc_ros.problem.truth import Truth
 
 def assemble(statement: Statement) -> Problem:
     """Return the problem whose model encloses the stated plant. Raises ProblemError."""
+    problem = _timed_problem(statement)
+    if problem.named_reference is None:
+        return problem
+    return with_whole_reference(problem, sizes_of(core_of(problem)))
+
+
+def _timed_problem(statement: Statement) -> Problem:
     features = statement.features
     if features is None or not features.between_ticks:
         return _sampled_problem(statement)
@@ -107,6 +115,8 @@ def _problem_of(statement: Statement, enclosure: Enclosure, sizes: Array | None 
         truth=_truth(statement),
         matrix_files=statement.matrix_files,
         features=features,
+        outputs=statement.outputs,
+        named_reference=statement.named_reference,
     )
     if features is not None and features.error.any():
         _require_room_for_error(statement, problem, features.error)

@@ -11,7 +11,7 @@ from typing import NoReturn
 import numpy as np
 
 from rmpc_ros.problem import capacity
-from rmpc_ros.problem.errors import ProblemError, quote, suggest
+from rmpc_ros.problem.errors import ProblemError, quote, suggest, suggest_key
 
 DECIMAL_COMMA = "write decimals with a point (0.5), not a decimal comma (0,5)"
 
@@ -25,6 +25,7 @@ class Entry:
     line: int | None = None
     key: str = ""
     tight_commas: int = 0  # commas of this list that have a digit on both sides
+    by_name: bool = False  # this list stands for a mapping, whose keys its items keep
 
     def fail(self, cause: str) -> NoReturn:
         raise ProblemError(cause, self.source, self.line, self.key)
@@ -56,8 +57,7 @@ class Entry:
         known = [*required, *optional]
         for name, entry in found.items():
             if name not in known:
-                hint = "put a space after the colon" if ":" in name else suggest(name, known)
-                entry.fail(f"unknown key; {hint}")
+                entry.fail(f"unknown key; {suggest_key(name, known)}")
         for name in required:
             if name not in found:
                 self.fail(f"the key {name!r} is missing")
@@ -69,6 +69,8 @@ class Entry:
             self.fail(f"expected a list, found {self.describe()}")
         if len(self.value) > most:
             self.fail(f"expected at most {most} items, found {len(self.value)}")
+        if self.by_name:
+            return self.value
         return [replace(item, key=f"{self.key}[{i}]") for i, item in enumerate(self.value, 1)]
 
     def text(self) -> str:

@@ -59,6 +59,11 @@ def read_grid(entry: Entry) -> Grid:
     return grid
 
 
+def is_one_number(entry: Entry) -> bool:
+    """Return whether an entry is a bare number or formula. A list of one is not."""
+    return isinstance(entry.value, float | str) and not _bracketed(entry)
+
+
 def _bracketed(entry: Entry) -> str:
     text = entry.value.strip().strip(_QUOTES).rstrip(";") if isinstance(entry.value, str) else ""
     return text if text.startswith("[") and text.endswith("]") else ""
@@ -71,6 +76,8 @@ def _read_flat(entry: Entry) -> Grid:
         return Grid([[entry]], True, 0)
     items = entry.items()
     words = [item.value for item in items if isinstance(item.value, str)]
+    if entry.by_name:
+        return Grid([items], True, 0)
     # Without quotes, YAML takes [1 2; 3 4] for a list of one string.
     if len(words) == len(items) and (len(words) == 1 or any(";" in word for word in words)):
         grid = _read_matlab(entry, ", ".join(words))

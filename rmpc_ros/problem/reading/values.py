@@ -17,7 +17,7 @@ from rmpc_ros.problem.formulas import Expression, ExpressionError, is_within, su
 from rmpc_ros.problem.model import AffineMatrix, Parameter
 from rmpc_ros.problem.reading.affine import Affine, evaluate
 from rmpc_ros.problem.reading.entry import DECIMAL_COMMA, Entry
-from rmpc_ros.problem.reading.grid import Grid, read_grid
+from rmpc_ros.problem.reading.grid import Grid, is_one_number, read_grid
 from rmpc_ros.problem.reading.parser import NAME, parse
 from rmpc_ros.problem.terms import Term
 
@@ -121,6 +121,12 @@ class Reader:
     def vector(self, entry: Entry, size: int, meaning: str, *, infinite: bool = False) -> Array:
         return self._numbers(_fit_vector(entry, read_grid(entry), size, meaning), infinite).ravel()
 
+    def each(self, entry: Entry, size: int, meaning: str, *, infinite: bool = False) -> Array:
+        """A vector, or one number that serves for all of its entries."""
+        if is_one_number(entry):
+            return np.full(size, self.number(entry, infinite=infinite))
+        return self.vector(entry, size, meaning, infinite=infinite)
+
     def affine_row(self, entry: Entry, size: int, meaning: str) -> AffineMatrix:
         return self._affines(_fit_vector(entry, read_grid(entry), size, meaning))
 
@@ -137,9 +143,18 @@ class Reader:
         return self.vector(entry, size, "a list")
 
     def schedule(
-        self, entry: Entry, steps: int, size: int, meaning: str, *, infinite: bool = False
+        self,
+        entry: Entry,
+        steps: int,
+        size: int,
+        meaning: str,
+        *,
+        infinite: bool = False,
+        one_for_all: bool = True,
     ) -> Array:
         """One vector, (1, size), or one for each step of the horizon, (steps, size)."""
+        if one_for_all and is_one_number(entry):
+            return self.each(entry, size, meaning, infinite=infinite)[None]
         grid = read_grid(entry)
         if grid.shape == (steps, size) or (size == 1 and grid.shape == (1, steps)):
             return self._numbers(grid.rows, infinite).reshape(steps, size)

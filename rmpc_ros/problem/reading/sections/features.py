@@ -12,6 +12,8 @@ from rmpc_ros.problem import capacity
 from rmpc_ros.problem.definition import Features, SoftLimit
 from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features import no_features
+from rmpc_ros.problem.names import Names
+from rmpc_ros.problem.reading.by_name import listed
 from rmpc_ros.problem.reading.entry import Entry
 from rmpc_ros.problem.reading.sections.cost import read_weight
 from rmpc_ros.problem.reading.sections.limits import StatedLimit
@@ -27,13 +29,15 @@ _NESTED = {
 
 
 def read_operating_point(
-    entry: Entry | None, reader: Reader, rows: Sequence[StatedLimit], n: int, m: int
+    entry: Entry | None, reader: Reader, rows: Sequence[StatedLimit], names: Names
 ) -> tuple[Array, Array]:
     """(x̄, ū), each zero unless it is stated."""
     fields = entry.fields(optional=["state", "input"]) if entry else {}
     x, u = (
-        reader.vector(fields[key], size, f"one for each {key}") if key in fields else np.zeros(size)
-        for key, size in (("state", n), ("input", m))
+        reader.vector(listed(fields[key], own), len(own), f"one for each {key}")
+        if key in fields
+        else np.zeros(len(own))
+        for key, own in (("state", names.states), ("input", names.inputs))
     )
     for row in rows:
         for term in (*row.C.slopes, *row.Du.slopes):
@@ -49,7 +53,7 @@ def read_features(
     fields: dict[str, Entry],
     reader: Reader,
     rows: Sequence[StatedLimit],
-    inputs: tuple[str, ...],
+    names: Names,
     point: tuple[Array, Array],
     *,
     sample_time: float,
@@ -66,7 +70,7 @@ def read_features(
     if not found:
         return None
 
-    n, m = len(point[0]), len(inputs)
+    inputs, n, m = names.inputs, len(names.states), len(names.inputs)
     features = replace(no_features(n, m), state=point[0], input=point[1])
     if entry := found.get("model.delay"):
         features = replace(features, delay=_read_delay(entry, reader, horizon, m))
@@ -76,11 +80,11 @@ def read_features(
         lower, upper = _read_rate(entry, reader, inputs)
         features = replace(features, rate_min=lower, rate_max=upper)
     if entry := found.get("cost.rate"):
-        features = replace(features, rate_weight=read_weight(entry, reader, m, "input"))
+        features = replace(features, rate_weight=read_weight(entry, reader, inputs, "input"))
     if entry := found.get("constraints.soft"):
         features = replace(features, soft=_read_soft(entry, reader, rows, inputs))
     if entry := found.get("estimation_error"):
-        features = replace(features, error=_read_error(entry, reader, n))
+        features = replace(features, error=_read_error(entry, reader, names.states))
     if entry := found.get("offset_free"):
         features = replace(features, offset_time=_read_offset_time(entry, reader, sample_time))
     return features
@@ -113,7 +117,9 @@ def _read_rate(entry: Entry, reader: Reader, inputs: tuple[str, ...]) -> tuple[A
     for key, sign, where in (("min", -1, "below"), ("max", 1, "above")):
         side = np.full(len(inputs), sign * np.inf)
         if key in fields:
-            side = reader.vector(fields[key], len(inputs), "one for each input", infinite=True)
+            side = reader.each(
+                listed(fields[key], inputs, side), len(inputs), "one for each input", infinite=True
+            )
         for i in np.flatnonzero(sign * side <= 0):
             fields[key].fail(
                 f"expected a change per step {where} 0, so that {quote(inputs[i])} can be held; "
@@ -131,9 +137,13 @@ def _read_soft(
     eligible, soft = [name for name in names if name not in inputs], []
     for name, item in entry.mapping().items():
         if name in inputs:
-            item.fail("an input's own limits are always hard; expected a state or a linear limit")
+            item.fail(
+                "an input's own limits are always hard; expected a state, output or linear limit"
+            )
         if name not in eligible:
-            item.fail(f"expected a limited state or a linear limit; {suggest(name, eligible)}")
+            item.fail(
+                f"expected a limited state or output, or a linear limit; {suggest(name, eligible)}"
+            )
         weight, number = reader.number(item), names.index(name)
         if weight <= 0:
             item.fail(f"expected a weight above 0 on the squared excess, found {weight:g}")
@@ -144,8 +154,8 @@ def _read_soft(
     return tuple(soft)
 
 
-def _read_error(entry: Entry, reader: Reader, states: int) -> Array:
-    error = reader.vector(entry, states, "one for each state")
+def _read_error(entry: Entry, reader: Reader, states: tuple[str, ...]) -> Array:
+    error = reader.each(listed(entry, states), len(states), "one for each state")
     if (error < 0).any():
         entry.fail(f"expected bounds on the error of at least 0, found {error.min():g}")
     return error

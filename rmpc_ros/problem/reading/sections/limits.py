@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +12,10 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
 from rmpc_ros.problem.errors import quote
 from rmpc_ros.problem.model import AffineMatrix, Model
+from rmpc_ros.problem.names import Names
+from rmpc_ros.problem.reading.by_name import by_step, listed, refuse_inputs, tabled
 from rmpc_ros.problem.reading.entry import Entry
+from rmpc_ros.problem.reading.sections.outputs import StatedOutput
 from rmpc_ros.problem.reading.values import Reader
 
 
@@ -33,11 +38,11 @@ class LimitReader:
     """Reads the limit rows of one plant."""
 
     def __init__(
-        self, reader: Reader, model: Model, states: tuple[str, ...], inputs: tuple[str, ...]
+        self, reader: Reader, model: Model, names: Names, outputs: Mapping[str, StatedOutput]
     ) -> None:
-        self._reader, self._model = reader, model
-        self._states, self._inputs = states, inputs
-        self._taken = {*states, *inputs}
+        self._reader, self._model, self._names, self._outputs = reader, model, names, outputs
+        self._states, self._inputs = states, inputs = names.states, names.inputs
+        self._taken = {*states, *inputs, *outputs}
         self._horizon = len(model.bound)
         self._blank = StatedLimit(
             name="",
@@ -50,7 +55,7 @@ class LimitReader:
         )
 
     def constraints(self, entry: Entry) -> list[StatedLimit]:
-        """The bounded states, the bounded inputs, then the linear rows."""
+        """The bounded states and outputs, the bounded inputs, then the linear rows."""
         fields = entry.fields(optional=["state", "input", "linear", "rate", "soft"])
         rows = []
         if "state" in fields:
@@ -65,9 +70,11 @@ class LimitReader:
     def polytope(self, entry: Entry) -> list[StatedLimit]:
         """The rows of H x_N + uncertainty p_N ≤ h."""
         fields = entry.fields(["H", "h"], ["uncertainty"])
-        H = self._reader.affine_matrix(fields["H"], None, len(self._states), "one for each state")
+        H = self._reader.affine_matrix(
+            tabled(fields["H"], columns=self._states), None, len(self._states), "one for each state"
+        )
         count = len(H.nominal)
-        h = self._reader.vector(fields["h"], count, "one for each row of H")
+        h = self._reader.each(fields["h"], count, "one for each row of H")
         Dp = np.zeros((count, self._model.Bp.shape[1]))
         if "uncertainty" in fields:
             require_channel(fields, "uncertainty", self._model)
@@ -87,16 +94,33 @@ class LimitReader:
         ]
 
     def _box(self, entry: Entry, kind: str) -> list[StatedLimit]:
-        final = kind == "state"
-        names = self._states if final else self._inputs
+        of_states = kind == "state"
+        listed_names = self._states if of_states else self._inputs
+        names = self._names.measures if of_states else self._inputs
         fields = entry.fields(optional=["min", "max"])
-        lower, upper = self._bounds(entry, fields, names, final, f"one for each {kind}")
+        for side in fields.values() if of_states else ():
+            refuse_inputs(side, self._names)
+        lower, upper = self._bounds(
+            entry, fields, names, of_states, f"one for each {kind}", len(listed_names)
+        )
         rows = []
         for i in np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)).any(axis=0)):
-            unit = AffineMatrix(np.eye(len(names))[[i]])
             row = replace(self._blank, name=names[i], lower=lower[:, i], upper=upper[:, i])
-            rows.append(replace(row, C=unit) if final else replace(row, Du=unit, final=False))
+            if row.name in self._outputs:
+                rows.append(self._on_output(row))
+            else:
+                unit = AffineMatrix(np.eye(len(listed_names))[[i]])
+                rows.append(
+                    replace(row, C=unit) if of_states else replace(row, Du=unit, final=False)
+                )
         return rows
+
+    def _on_output(self, row: StatedLimit) -> StatedLimit:
+        output = self._outputs[row.name]
+        self._reader.terms.update(output.terms)
+        lower, upper = row.lower - output.offset, row.upper - output.offset
+        final = not output.reads_input
+        return replace(row, C=output.C, Du=output.Du, lower=lower, upper=upper, final=final)
 
     def _linear(self, entry: Entry, number: int) -> StatedLimit:
         fields = entry.fields(
@@ -107,7 +131,8 @@ class LimitReader:
         def affine(key: str, zero: AffineMatrix) -> AffineMatrix:
             if key not in fields:
                 return zero
-            return self._reader.affine_row(fields[key], zero.nominal.size, f"one for each {key}")
+            row = listed(fields[key], self._states if key == "state" else self._inputs)
+            return self._reader.affine_row(row, zero.nominal.size, f"one for each {key}")
 
         def constant(key: str, zero: Array, matrix: str) -> Array:
             if key not in fields:
@@ -142,18 +167,25 @@ class LimitReader:
         names: tuple[str, ...],
         final: bool,
         meaning: str,
+        in_a_list: int = 0,
     ) -> tuple[Array, Array]:
+        """Return the sides of each name. With `in_a_list`, a list covers only so many of them."""
         steps = self._horizon + final
         for key, blank in entry.mapping().items():
             if key in ("min", "max") and blank.value is None:
                 blank.fail("expected a limit, found nothing; for no limit, leave the key out")
+        schedule = partial(self._reader.schedule, infinite=True)
         shape = (self._horizon + 1, len(names))
         lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
         for key, side in (("min", lower), ("max", upper)):
-            if key in fields:
-                side[:steps] = self._reader.schedule(
-                    fields[key], steps, len(names), meaning, infinite=True
-                )
+            if key not in fields:
+                continue
+            items = by_step(fields[key], names, steps) if in_a_list else None
+            if items is None:
+                size = in_a_list or len(names)
+                side[:steps, :size] = schedule(fields[key], steps, size, meaning)
+            for name, item in (items or {}).items():
+                side[:steps, [names.index(name)]] = schedule(item, steps, 1, "the limit")
         for step, i in np.argwhere(lower >= upper)[:1]:
             when = f" at step {step}" if step else ""
             entry.fail(

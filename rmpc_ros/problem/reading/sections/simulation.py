@@ -7,6 +7,7 @@ from rmpc_ros.problem.definition import Scenario
 from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.formulas import CONSTANTS, Expression, ExpressionError, names_in
 from rmpc_ros.problem.model import Model
+from rmpc_ros.problem.reading.by_name import listed
 from rmpc_ros.problem.reading.entry import Entry
 from rmpc_ros.problem.reading.parser import parse
 from rmpc_ros.problem.reading.values import Reader
@@ -35,10 +36,14 @@ def read_dynamics(
     return tuple(trees)
 
 
-def read_scenario(fields: dict[str, Entry], reader: Reader, model: Model, state: Array) -> Scenario:
+def read_scenario(
+    fields: dict[str, Entry], reader: Reader, model: Model, states: tuple[str, ...], state: Array
+) -> Scenario:
     """Return the start, by default `state`, and the true values of the parameters."""
     if "initial_state" in fields:
-        state = reader.vector(fields["initial_state"], len(state), "one for each state")
+        state = reader.vector(
+            listed(fields["initial_state"], states, state), len(state), "one for each state"
+        )
     known = [*reader.parameters, *(b.name for b in model.blocks if b.kind == "scalar")]
     values = {}
     for name, item in (fields["parameters"].mapping() if "parameters" in fields else {}).items():

@@ -8,10 +8,12 @@ from pathlib import Path
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
-from rmpc_ros.problem.definition import Cost, Features, Scenario, TableSpec, TerminalKind
+from rmpc_ros.problem.definition import Cost, Features, Outputs, Scenario, TableSpec, TerminalKind
 from rmpc_ros.problem.errors import quote
 from rmpc_ros.problem.formulas import Expression
 from rmpc_ros.problem.model import Parameter
+from rmpc_ros.problem.names import Names, named_states
+from rmpc_ros.problem.reading.by_name import model_as_lists
 from rmpc_ros.problem.reading.entry import Entry
 from rmpc_ros.problem.reading.links import resolve_links
 from rmpc_ros.problem.reading.sections.cost import read_cost
@@ -21,7 +23,9 @@ from rmpc_ros.problem.reading.sections.features import (
     read_operating_point,
 )
 from rmpc_ros.problem.reading.sections.limits import LimitReader, StatedLimit
+from rmpc_ros.problem.reading.sections.outputs import nominal_outputs, read_outputs
 from rmpc_ros.problem.reading.sections.plant import StatedPlant, read_plant
+from rmpc_ros.problem.reading.sections.reference import read_named_reference, read_reference
 from rmpc_ros.problem.reading.sections.simulation import (
     SIMULATION_KEYS,
     read_dynamics,
@@ -33,7 +37,16 @@ from rmpc_ros.problem.terms import Term
 
 FORMAT = 1
 _REQUIRED = ("format", "sample_time", "horizon", "states", "inputs", "model", "cost")
-_OPTIONAL = ("name", "parameters", "constraints", "terminal", "reference", "table", "simulation")
+_OPTIONAL = (
+    "name",
+    "parameters",
+    "outputs",
+    "constraints",
+    "terminal",
+    "reference",
+    "table",
+    "simulation",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +68,15 @@ class Statement:
     limits: Sequence[StatedLimit]
     cost: Cost
     terminal: TerminalKind
-    reference: Array
+    reference: Array  # of one by name, the named states and otherwise the operating point
     table: TableSpec | None
     simulation: Scenario
     dynamics: tuple[Expression, ...]  # of `simulation.dynamics`
     features: Features | None
     document: Entry  # by which a later fault names its place in the file
     matrix_files: tuple[str, ...]
+    outputs: Outputs | None = None
+    named_reference: Mapping[str, float | Array] | None = None
 
 
 def read_statement(document: Entry, default_name: str, folder: Path) -> Statement:
@@ -81,30 +96,31 @@ def read_statement(document: Entry, default_name: str, folder: Path) -> Statemen
     horizon = reader.integer(fields["horizon"], capacity.HORIZON)
     taken: set[str] = set()
     states, inputs = _read_names(fields["states"], taken), _read_names(fields["inputs"], taken)
+    outputs = read_outputs(fields.get("outputs"), reader, states, inputs)
+    names = Names(states, inputs, nominal_outputs(outputs, len(states), len(inputs)))
 
     # The plant, its limits and its cost.
+    fields["model"] = model_as_lists(fields["model"], states, inputs)
     plant = read_plant(fields["model"], reader, len(states), len(inputs), horizon)
-    limit_reader = LimitReader(reader, plant.model, states, inputs)
+    limit_reader = LimitReader(reader, plant.model, names, outputs)
     limits = limit_reader.constraints(fields["constraints"]) if "constraints" in fields else []
     terminal = _terminal_kind(fields.get("terminal"))
     if terminal == "polytope":
         limits += limit_reader.polytope(fields["terminal"])
-    cost = read_cost(fields["cost"], reader, plant.model)
+    cost = read_cost(fields["cost"], reader, plant.model, names)
     sway = reader.sway(plant.varying)
     _refuse_varying_limits(plant, limits, sway)
 
     # Where the plant works, and how it is simulated.
-    point = read_operating_point(
-        fields.get("operating_point"), reader, limits, *plant.model.B.shape
-    )
+    point = read_operating_point(fields.get("operating_point"), reader, limits, names)
     simulation = fields["simulation"].fields((), SIMULATION_KEYS) if "simulation" in fields else {}
     dynamics: tuple[Expression, ...] = ()
     if "dynamics" in simulation:
         dynamics = read_dynamics(simulation["dynamics"], states, inputs, list(reader.parameters))
-    reference = point[0][None]
-    if "reference" in fields:
-        meaning = "one for each state"
-        reference = reader.schedule(fields["reference"], horizon + 1, len(states), meaning)
+    reference, named_reference = point[0][None], None
+    if entry := fields.get("reference"):
+        reference = named_states(read_reference(entry, reader, names, horizon), states, point[0])
+        named_reference = read_named_reference(entry, reader, names, horizon)
 
     return Statement(
         name=fields["name"].text() if "name" in fields else default_name,
@@ -120,14 +136,14 @@ def read_statement(document: Entry, default_name: str, folder: Path) -> Statemen
         cost=cost,
         terminal=terminal,
         reference=reference[0] if len(reference) == 1 else reference,
-        table=read_table(fields["table"], reader, states) if "table" in fields else None,
-        simulation=read_scenario(simulation, reader, plant.model, point[0]),
+        table=read_table(fields["table"], reader, states, limits) if "table" in fields else None,
+        simulation=read_scenario(simulation, reader, plant.model, states, point[0]),
         dynamics=dynamics,
         features=read_features(
             fields,
             reader,
             limits,
-            inputs,
+            names,
             point,
             sample_time=sample_time,
             horizon=horizon,
@@ -135,6 +151,8 @@ def read_statement(document: Entry, default_name: str, folder: Path) -> Statemen
         ),
         document=document,
         matrix_files=matrix_files,
+        outputs=names.outputs if outputs else None,
+        named_reference=named_reference,
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,27 +12,36 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
 from rmpc_ros.problem.definition import TableSpec
 from rmpc_ros.problem.errors import quote
+from rmpc_ros.problem.reading.by_name import listed
 from rmpc_ros.problem.reading.entry import Entry
+from rmpc_ros.problem.reading.sections.limits import StatedLimit
 from rmpc_ros.problem.reading.values import Reader
 
 
-def read_table(entry: Entry, reader: Reader, states: tuple[str, ...]) -> TableSpec:
+def read_table(
+    entry: Entry, reader: Reader, states: tuple[str, ...], limits: Sequence[StatedLimit]
+) -> TableSpec:
     fields = entry.fields(optional=["region", "edges", "axes"])
     if ("region" in fields) == ("edges" in fields):
         entry.fail("expected either region or edges")
     axes, names = np.eye(len(states)), states
     if "axes" in fields:
-        axes, names = _read_axes(fields["axes"], reader, len(states))
+        axes, names = _read_axes(fields["axes"], reader, states)
     if "region" in fields:
-        return TableSpec(axes, names, _read_region(fields["region"], reader, names), True)
+        region = _read_region(fields["region"], reader, names, () if "axes" in fields else limits)
+        return TableSpec(axes, names, region, True)
     return TableSpec(axes, names, _read_edges(fields["edges"], reader, names), False)
 
 
-def _read_axes(entry: Entry, reader: Reader, n: int) -> tuple[Array, tuple[str, ...]]:
-    rows = entry.mapping()
+def _read_axes(
+    entry: Entry, reader: Reader, states: tuple[str, ...]
+) -> tuple[Array, tuple[str, ...]]:
+    rows, n = entry.mapping(), len(states)
     if len(rows) != n:
         entry.fail(f"expected {n} axes (as many as states), found {len(rows)}")
-    axes = np.array([reader.vector(row, n, "one for each state") for row in rows.values()])
+    axes = np.array(
+        [reader.vector(listed(row, states), n, "one for each state") for row in rows.values()]
+    )
     # Independence does not depend on the units of the states or of the axes.
     scaled = axes
     for direction in (0, 1):
@@ -43,10 +53,17 @@ def _read_axes(entry: Entry, reader: Reader, n: int) -> tuple[Array, tuple[str, 
     return axes, tuple(replace(row, value=name).text() for name, row in rows.items())
 
 
-def _read_region(entry: Entry, reader: Reader, names: tuple[str, ...]) -> tuple[Array, ...]:
+def _read_region(
+    entry: Entry, reader: Reader, names: tuple[str, ...], limits: Sequence[StatedLimit]
+) -> tuple[Array, ...]:
+    """An axis that is not named runs to its limit, and must be named if it has none."""
     fields = entry.fields(["min", "max"])
-    lower = reader.vector(fields["min"], len(names), "one for each axis")
-    upper = reader.vector(fields["max"], len(names), "one for each axis")
+    sides = {limit.name: (limit.lower[0], limit.upper[0]) for limit in limits}
+    ends = np.array([sides.get(name, (np.nan, np.nan)) for name in names]).T
+    lower, upper = (
+        reader.each(listed(fields[key], names, end), len(names), "one for each axis")
+        for key, end in zip(("min", "max"), np.where(np.isfinite(ends), ends, np.nan))
+    )
     for name, low, high in zip(names, lower, upper, strict=True):
         if low >= high:
             entry.fail(
