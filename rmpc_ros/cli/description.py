@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from rmpc_ros.arrays import Array
 from rmpc_ros.cli.support import report
 from rmpc_ros.cli.support.model_lines import show_model
 from rmpc_ros.cli.support.report import count, show
@@ -11,6 +14,7 @@ from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.analysis import spectral_radius, unstabilisable_modes
 from rmpc_ros.problem.enclosing.core import core_of
+from rmpc_ros.problem.names import names_of
 
 
 def describe(problem: Problem) -> None:
@@ -19,6 +23,10 @@ def describe(problem: Problem) -> None:
     show("problem", f"{problem.name} ({problem.source})")
     show("states", ", ".join(problem.states))
     show("inputs", ", ".join(problem.inputs))
+    for number, line in enumerate(_outputs(problem)):
+        show("" if number else "outputs", line)
+    if problem.named_reference is not None:
+        show("tracks", f"{report.named(problem.named_reference) or 'nothing'}; the rest is free")
     show("horizon", f"{count(problem.horizon, 'step')} of {problem.sample_time:g} s")
     show_model(problem)
     show("limits", ", ".join(problem.limits.names) or "none")
@@ -30,9 +38,9 @@ def describe(problem: Problem) -> None:
     )
     x, u = stage.scales.x[:n], stage.scales.u[:m]
     show("scaling", f"typical x {report.vector(x)}, u {report.vector(u)}")
-    shares = np.r_[problem.cost.Q.diagonal() * x**2, problem.cost.R.diagonal() * u**2]
-    if shares.any():
-        named = zip(problem.states + problem.inputs, shares / shares.sum())
+    costs = _typical_costs(problem, x, u)
+    if total := sum(costs.values()):
+        named = ((name, cost / total) for name, cost in costs.items())
         text = ", ".join(f"{name} {100 * share:.3g}%" for name, share in named if share)
         show("", f"cost at those sizes: {text}")
     modes = unstabilisable_modes(stage.in_typical_sizes(model))
@@ -45,6 +53,30 @@ def describe(problem: Problem) -> None:
             else "stabilisable"
         ),
     )
+
+
+def _outputs(problem: Problem) -> Iterator[str]:
+    """Yield each output as it was understood, multiplied out."""
+    outputs, signals = names_of(problem).outputs, problem.states + problem.inputs
+    for name, C, Du, offset in zip(outputs.names, outputs.C, outputs.Du, outputs.offset):
+        terms = [
+            f"{'-' if factor < 0 else '+'} " + f"{abs(factor):.4g}*{signal}".removeprefix("1*")
+            for factor, signal in zip(np.r_[C, Du], signals)
+            if factor
+        ]
+        terms += [f"{'-' if offset < 0 else '+'} {abs(offset):.4g}"] if offset else []
+        note = ", at the middle of its uncertain coefficients" if name in outputs.uncertain else ""
+        yield f"{name} = {' '.join(terms).removeprefix('+ ') or 0}{note}"
+
+
+def _typical_costs(problem: Problem, x: Array, u: Array) -> dict[str, float]:
+    """Return what each weighted signal costs when the states and inputs have these sizes."""
+    cost, weights = problem.cost, problem.cost.by_name.get("Q")
+    costs = dict(zip(problem.states, cost.Q.diagonal() * x**2))
+    if weights is not None:
+        sizes = np.abs(names_of(problem).rows(list(weights))[0]) @ np.r_[x, u]
+        costs = {name: weight * size**2 for (name, weight), size in zip(weights.items(), sizes)}
+    return costs | dict(zip(problem.inputs, cost.R.diagonal() * u**2))
 
 
 def _show_features(problem: Problem) -> None:

@@ -17,6 +17,8 @@ horizon: 10        # steps to look ahead; the solve time grows quickly with it
 
 states: [position, velocity]   # all are measured, in this order
 inputs: [force]
+# Linear formulas, which can be tracked, weighted and limited by name as the states can:
+# outputs: {lookahead: position + 0.5*velocity}
 
 # A number is a constant. [low, high] is uncertain, and may change from one sample to the next.
 parameters:
@@ -38,7 +40,8 @@ model:
   # Or else whole steps from a command to its effect:
   # delay: 1
 
-# These hold at every sample, for every plant above. Write .inf for no limit.
+# These hold at every sample, for every plant above. Write .inf for no limit, or name only the
+# limited ones, as in max: {velocity: 1}.
 constraints:
   state: {min: [-2, -1], max: [2, 1]}
   input: {min: -5, max: 5}
@@ -58,6 +61,7 @@ cost:
 # invariant: after one certified step, the limits hold for all time. none: over the horizon only.
 terminal: invariant
 
+# The state to track. By name, as in {position: 1}, what is left out is free.
 reference: [1, 0]
 
 # The equilibrium about which the model was linearised. All other values stay absolute:

@@ -7,6 +7,7 @@ import argparse
 from rmpc_ros.cli.support import options
 from rmpc_ros.cli.support.paths import check_outputs, find_table
 from rmpc_ros.cli.support.report import show
+from rmpc_ros.control.arguments import as_vector
 from rmpc_ros.offline import load_table
 
 SUMMARY = "draw which cells of a table are certified"
@@ -18,9 +19,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", metavar="OUT", required=True, help="a .png, .pdf or .svg")
     add(
         "--through",
-        type=options.numbers,
+        type=options.numbers_or_names,
         metavar="A1,A2,...",
-        help="where to slice, on the table's axes (default: the largest certified cell)",
+        help="where to slice, on the table's axes, in order or as NAME=VALUE,... "
+        "(default: the largest certified cell)",
     )
 
 
@@ -29,6 +31,9 @@ def run(arguments: argparse.Namespace) -> int:
 
     path = find_table(arguments.table)
     check_outputs([arguments.output], [str(path)])
-    plot_table(load_table(path), arguments.output, through=arguments.through)
+    table, through = load_table(path), arguments.through
+    if isinstance(through, dict):
+        through = as_vector(through, table.axis_names, "--through")
+    plot_table(table, arguments.output, through=through)
     show("saved", arguments.output)
     return 0

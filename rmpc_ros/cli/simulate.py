@@ -15,6 +15,7 @@ from tqdm import tqdm
 from rmpc_ros.cli.support import options, report
 from rmpc_ros.cli.support.paths import check_outputs, files_of, find_problem, find_table
 from rmpc_ros.cli.support.report import count, show
+from rmpc_ros.control.arguments import Values, as_reference
 from rmpc_ros.problem import Problem, load_problem
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS, Plant
 from rmpc_ros.simulation.attacks.counterexample import Recording, load_recording
@@ -55,8 +56,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--variation", choices=VARIATIONS, help="how the other parameters move (default: constant)")
     add("--disturbance", choices=DISTURBANCES, help="default: random")
     add("--seed", type=options.whole(0, 2**63), metavar="N", help="default: 0")
-    add("--initial-state", type=options.numbers, metavar="X1,X2,...", help="default: the file's")
-    add("--reference", type=options.numbers, metavar="R1,R2,...", help="default: the file's")
+    add(
+        "--initial-state",
+        type=options.numbers_or_names,
+        metavar="X1,X2,...",
+        help="or NAME=VALUE,... for some states (default: the file's)",
+    )
+    add(
+        "--reference",
+        type=options.numbers_or_names,
+        metavar="R1,R2,...",
+        help="or NAME=VALUE,... for only some states or outputs (default: the file's)",
+    )
     add("--deadline", type=options.seconds, metavar="SECONDS", help="for each step after the first")
     options.add_controller_options(parser)
 
@@ -94,8 +105,11 @@ def _simulate(arguments: argparse.Namespace) -> Run:
         seed=arguments.seed or 0,
         initial_state=arguments.initial_state,
     )
-    reference = problem.reference
-    if arguments.reference is not None:
+    reference: Values = problem.stated_reference
+    if isinstance(arguments.reference, dict):
+        reference = arguments.reference
+        as_reference(problem, reference)  # a slip is refused before the controller is built
+    elif arguments.reference is not None:
         reference = named_vector(arguments.reference, problem.states, "reference")
     controller = settings.build(problem)
     steps = arguments.steps or 200
@@ -160,6 +174,8 @@ def _summarise(result: Run) -> None:
         show("STALLED", f"from step {result.stall}: {report.stall_cause(steps[result.stall])}")
     show("cost", f"J = {result.cost:.6g}")
     show("final state", report.vector(result.states[-1]) + (" DIVERGED" if result.diverged else ""))
+    if problem.outputs is not None:
+        show("final outputs", report.named(dict(zip(problem.outputs.names, result.outputs[-1]))))
     if not steps[-1].reference_admissible and steps[-1].equilibrium is not None:
         show("reference", f"not admissible; heading for {report.vector(steps[-1].equilibrium)}")
     show("solve time", report.timing(result.solve_times, problem.sample_time))
@@ -186,7 +202,7 @@ def _plot(result: Run, path: str) -> None:
         inputs=result.inputs,
         sources=[str(step.source) for step in result.steps],
         solve_times=result.solve_times,
-        references=result.references,
+        references=result.named_references,
         predictions=[step.prediction for step in result.steps],
         limit_values=result.limit_values,
     )

@@ -42,7 +42,7 @@ def try_closed_loop(
     def ticks() -> Iterator[Tick]:
         for k in range(_MOST_STEPS):
             limit.doing, started = f"at step {k} of the closed loop", time.monotonic()
-            yield Tick(problem.reference)
+            yield Tick(problem.stated_reference)
             states.append(plant.true_state)
             short_of_time = limit.left < 2 * (time.monotonic() - started)
             if short_of_time or (k >= _TIMED_STEPS and got_somewhere()):
@@ -51,7 +51,9 @@ def try_closed_loop(
     run = run_loop(controller, plant, ticks())
     findings = _findings(run)
     if not got_somewhere():
-        findings.append(f"NO PROGRESS towards the reference {report.vector(reference)}")
+        named = problem.named_reference
+        asked = report.vector(reference) if named is None else report.named(named)
+        findings.append(f"NO PROGRESS towards the reference {asked}")
     if len(run.steps) <= _TIMED_STEPS and not run.diverged:
         findings.append(f"UNFINISHED: there was no time for more within {limit.seconds:g} s")
     verdict = "" if findings else ", all certified and within the limits"

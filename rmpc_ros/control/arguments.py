@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features import resting_input
+from rmpc_ros.problem.names import NamedReference, names_of
 
 LARGEST = 1e100  # squares of anything larger could overflow
+
+Values = ArrayLike | Mapping[str, ArrayLike]  # in the problem's order, or by name
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -34,8 +41,31 @@ def _numbers(value: ArrayLike, what: str) -> Array:
     return array
 
 
-def as_vector(value: ArrayLike, names: tuple[str, ...], what: str) -> Array:
-    """Return a copy of `value` as a finite vector with one entry for each name."""
+def _in_order(
+    value: Mapping[str, ArrayLike], names: tuple[str, ...], what: str, default: Array | None
+) -> Array:
+    vector = np.full(len(names), np.nan) if default is None else default.copy()
+    for name, given in value.items():
+        if name not in names:
+            raise ValueError(f"{what}: unknown name {quote(name)}; {suggest(str(name), names)}")
+        number = _numbers(given, f"{name} in {what}")
+        if number.size != 1:
+            raise ValueError(f"{name} in {what} must be one number, but has shape {number.shape}")
+        vector[names.index(name)] = number.item()
+    if missing := [name for name, number in zip(names, vector) if np.isnan(number)]:
+        raise ValueError(f"{what} needs a value for {', '.join(missing)} too")
+    return vector
+
+
+def as_vector(
+    value: Values, names: tuple[str, ...], what: str, default: Array | None = None
+) -> Array:
+    """Return a copy of `value` as a finite vector with one entry for each name.
+
+    A mapping may leave names out only if there is a `default`.
+    """
+    if isinstance(value, Mapping):
+        return _in_order(value, names, what, default)
     array = _numbers(value, what)
     if array.size != len(names) or array.squeeze().ndim > 1:
         raise ValueError(
@@ -51,17 +81,51 @@ def as_age(age: object) -> float:
     return float(age)
 
 
-def as_safe_input(problem: Problem, safe_input: ArrayLike | None) -> Array:
+def as_safe_input(problem: Problem, safe_input: Values | None) -> Array:
     """Return a safe input that is within the input limits. The default is the resting input."""
     if safe_input is None:
         return resting_input(problem)
-    u = as_vector(safe_input, problem.inputs, "safe_input")
+    u = as_vector(safe_input, problem.inputs, "safe_input", resting_input(problem))
     if ((u < problem.input_min) | (u > problem.input_max)).any():
         raise ValueError(
             f"safe_input {u.tolist()} is outside the input limits "
             f"{problem.input_min.tolist()} to {problem.input_max.tolist()}"
         )
     return u
+
+
+def is_by_name(reference: object) -> bool:
+    """Return whether a reference is a mapping, or a list with one for each step."""
+    steps = reference if isinstance(reference, list | tuple) else [reference]
+    return any(isinstance(step, Mapping) for step in steps)
+
+
+def as_reference(problem: Problem, reference: Any) -> Array | NamedReference:
+    """Return `as_trajectory`'s result, or for a mapping the named values at the steps 0 … N."""
+    if not is_by_name(reference):
+        return as_trajectory(problem, reference)
+    names, N, values = names_of(problem), problem.horizon, {}
+    for name, given in values_by_name(reference).items():
+        if objection := names.objection(name):
+            raise ValueError(f"reference: {objection}")
+        levels = _numbers(given, f"the reference of {name}")
+        if levels.size not in (1, N, N + 1) or levels.squeeze().ndim > 1:
+            raise ValueError(
+                f"the reference of {name} needs one value, or {N + 1} for steps 0 to {N}, "
+                f"but has shape {levels.shape}"
+            )
+        values[name] = np.append(np.full(N + 1 - levels.size, levels.flat[0]), levels)
+    named = names.reference(values)
+    return named if values else replace(named, levels=np.zeros((N + 1, 0)))
+
+
+def values_by_name(steps: Any) -> Mapping[str, ArrayLike]:
+    """Return the values of each name, in a reference that `is_by_name`."""
+    if isinstance(steps, Mapping):
+        return steps
+    if not all(isinstance(step, Mapping) and step.keys() == steps[0].keys() for step in steps):
+        raise ValueError("reference needs the same names at every step")
+    return {name: [step[name] for step in steps] for name in steps[0]}
 
 
 def as_trajectory(problem: Problem, reference: ArrayLike) -> Array:

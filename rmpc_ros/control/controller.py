@@ -5,9 +5,7 @@ from __future__ import annotations
 import time
 from numbers import Integral, Real
 
-from numpy.typing import ArrayLike
-
-from rmpc_ros.control.arguments import require_choice
+from rmpc_ros.control.arguments import Values, require_choice
 from rmpc_ros.control.ladder import Ladder
 from rmpc_ros.control.planner import Planner
 from rmpc_ros.offline.table import Table
@@ -37,7 +35,8 @@ class Controller:
             "single" and "rows" are the paper's matrix inequalities. "auto" or None chooses.
         solver: The solver of those inequalities, "builtin" or "clarabel".
         safe_input: The input when nothing better is known. The default is the operating point's,
-            or zero if there is none, or the nearest to that within the input limits.
+            or zero if there is none, or the nearest to that within the input limits. In a mapping
+            by name, the inputs that are left out have that default.
 
     Attributes:
         grouping, grouping_reason: The grouping in use, and why it was chosen.
@@ -69,7 +68,7 @@ class Controller:
         grouping: str | None = None,
         solver: str = "builtin",
         *,
-        safe_input: ArrayLike | None = None,
+        safe_input: Values | None = None,
     ) -> None:
         require_choice("method", method, METHODS)
         self.problem, self.method = problem, method
@@ -82,8 +81,8 @@ class Controller:
 
     def step(
         self,
-        x: ArrayLike,
-        reference: ArrayLike | None = None,
+        x: Values,
+        reference: Values | None = None,
         deadline: float | None = None,
         *,
         age: float = 0.0,
@@ -91,9 +90,10 @@ class Controller:
         """Return the input for the next sample. The controller assumes that it is applied.
 
         Args:
-            x: The measured state, in the order of `problem.states`.
+            x: The measured state, in the order of `problem.states` or with each by name.
             reference: The state to track, or N + 1 states for the steps 0 … N, or N states for the
-                steps 1 … N. None keeps the last, which at first is the problem's own.
+                steps 1 … N. A mapping gives such values to some states or outputs by name, and
+                leaves the rest free. None keeps the last, which at first is the problem's own.
             deadline: The seconds that the step may take. None takes as long as needed, and 0
                 solves nothing. A solver stops only between iterations, so this is no hard limit.
             age: The seconds since x was measured. A step is not certified if that is more than the
@@ -113,6 +113,10 @@ class Controller:
             >>> step = controller.step([-5, -2])
             >>> step.u.round(3).tolist(), step.certified
             ([1.0], True)
+            >>> first, second = problem.states
+            >>> step = controller.step({first: -6.5, second: -1}, reference={first: 1})
+            >>> (step.equilibrium.round(3) + 0).tolist()
+            [1.0, 0.0]
         """
         started = time.monotonic()
         if deadline is not None and not (isinstance(deadline, Real) and deadline >= 0):
@@ -125,14 +129,14 @@ class Controller:
             *_, answer = self._planner.answers(request, self.method, until)  # the last is the best
         return self._ladder.decide(answer).but(solve_time=time.monotonic() - started)
 
-    def measure(self, x: ArrayLike, age: float) -> None:
+    def measure(self, x: Values, age: float) -> None:
         """Tell the controller of a further state that was measured since the last step.
 
         Under a `state_age`, the measurements must lie no further apart than that age, or than the
         sample time if that is longer. Give them in order, and the newest to `step`.
 
         Args:
-            x: The measured state.
+            x: The measured state, as for `step`.
             age: How many seconds before the coming step it was measured.
 
         Raises:

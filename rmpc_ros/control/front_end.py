@@ -2,22 +2,39 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.trim import Trim
 from rmpc_ros.control.user_policy import UserPolicies
+from rmpc_ros.prediction.plan import Aim
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.prediction.step import Margin, Prediction, Step
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.analysis import root
 from rmpc_ros.problem.enclosing.core import core_state
 from rmpc_ros.problem.features import features_of, reads_command
+from rmpc_ros.problem.names import NamedReference
 
 _NOTICEABLE = 1e-6  # of a soft limit's typical size
 
 
 def _within(u: Array, lower: Array, upper: Array) -> Array:
     return np.minimum(np.maximum(u, lower), upper)  # np.clip takes several times as long
+
+
+def aim_of(problem: Problem, reference: NamedReference, start: Array) -> Aim:
+    """Return a reference by name as the core problem has it. What is free stays near `start`."""
+    features = features_of(problem)
+    levels = reference.levels - reference.rows @ np.concatenate((features.state, features.input))
+    return Aim(reference.names, reference.rows, levels, start - features.state)
+
+
+def _weighs_every_state(core: Problem) -> bool:
+    shown = len(core.states) - core.hidden_states
+    return len(root(core.cost.Q, least=1e-12)) == shown
 
 
 class FrontEnd:
@@ -32,6 +49,7 @@ class FrontEnd:
         self._row_sizes = np.abs(limits.C) @ scales.x[:n] + np.abs(limits.Du) @ scales.u[:m]
         self._sent_rows = reads_command(limits)
         self._policies = UserPolicies(problem)
+        self._weighs_every_state = _weighs_every_state(core)
         self.reset()
 
     @property
@@ -48,11 +66,14 @@ class FrontEnd:
         """Start from a plant that has had the safe input for as long as matters."""
         self._past = np.tile(self._safe, (self._features.memory, 1))  # the newest first
         self._unknown = 0  # steps until the past inputs are known again
+        self._sent = self._safe  # the last command
+        self._names: tuple[str, ...] | None = None  # of the reference, if it is by name
         if self._trim is not None:
             self._trim.reset()
 
     def set_weights(self, core: Problem) -> None:
         """Trim by the weights of this core problem from now on."""
+        self._weighs_every_state = _weighs_every_state(core)
         if self._trim is not None:
             self._trim.set_weights(core)
 
@@ -71,18 +92,43 @@ class FrontEnd:
         if self._trim is not None:
             self._trim.wait()
 
-    def to_core(self, x: Array, reference: Array) -> tuple[Array, Array]:
+    def to_core(self, x: Array, reference: Array | NamedReference) -> tuple[Array, Array | Aim]:
         """Return the core problem's state and reference."""
+        problem, self._x = self._problem, x
+        state = x if problem.features is None else core_state(self._features, x, self._past)
+        if not isinstance(reference, NamedReference):
+            return state, self._of_states(reference, len(state))
+        if self._weighs_every_state and reference.names == problem.states:  # a list in all but form
+            return state, self._of_states(reference.levels, len(state))
+        return state, self._by_name(reference)
+
+    def _of_states(self, reference: Array, width: int) -> Array:
+        self._track(None)
         if self._problem.features is None:
-            return x, reference
-        features, self._x = self._features, x
+            return reference
         if self._trim is not None:
-            self._trim.update(x, reference)
+            self._trim.update(self._x, reference)
             reference = reference + self._trim.value
-        state = core_state(features, x, self._past)
-        target = np.zeros((len(reference), len(state)))
-        target[:, : len(x)] = reference - features.state
-        return state, target
+        target = np.zeros((len(reference), width))
+        target[:, : len(self._x)] = reference - self._features.state
+        return target
+
+    def _by_name(self, reference: NamedReference) -> Aim:
+        self._track(reference)
+        if self._trim is not None:
+            delay = self._features.delay
+            acting = self._past[delay - 1] if delay else self._sent
+            self._trim.update(reference.rows @ np.concatenate((self._x, acting)), reference.levels)
+            reference = replace(reference, levels=reference.levels + self._trim.value)
+        return aim_of(self._problem, reference, self._start)
+
+    def _track(self, reference: NamedReference | None) -> None:
+        """Begin afresh if the reference has other names than the last."""
+        names = None if reference is None else reference.names
+        if names != self._names:
+            self._names, self._start = names, self._x
+            if self._trim is not None:
+                self._trim.track(None if reference is None else reference.rows)
 
     def to_user(self, step: Step) -> Step:
         """Return the user's step for one of the core problem, and remember its command."""
@@ -104,7 +150,7 @@ class FrontEnd:
                 prediction.upper[:, :n] + features.state + features.error,
             )
         if equilibrium is not None:
-            trim = 0.0 if self._trim is None else self._trim.value
+            trim = 0.0 if self._trim is None else self._trim.of_states
             equilibrium = equilibrium[:n] + features.state - trim
         soft = self._soft_margins(u, prediction)
         notes = [
@@ -123,6 +169,7 @@ class FrontEnd:
             saturated = (np.minimum(u - problem.input_min, problem.input_max - u) <= 0).any()
             free = step.reference_admissible and not (soft or saturated)
             self._trim.answered_by(step.source, may_grow=free)
+        self._sent = u
         self._past = np.concatenate((u[None], self._past))[:-1]
         self._unknown = max(self._unknown - 1, 0)
         return result

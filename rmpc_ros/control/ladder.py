@@ -11,10 +11,9 @@ from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.arguments import as_age, as_safe_input, as_trajectory, as_vector
+from rmpc_ros.control.arguments import Values, as_age, as_reference, as_safe_input, as_vector
 from rmpc_ros.control.choice import checked_terminal, choose, planned_core, reweighted
 from rmpc_ros.control.fallback import Fallback, Mode
 from rmpc_ros.control.front_end import FrontEnd
@@ -33,7 +32,7 @@ from rmpc_ros.problem import Cost, Problem
 from rmpc_ros.problem.enclosing.core import operating_point
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.terminal.family import Terminal
-from rmpc_ros.terminal.goal import Targets
+from rmpc_ros.terminal.named_goal import Goals
 
 _UNEXPLAINED = "model violation: the stated uncertainty and disturbance do not explain this state"
 _UNKNOWN_PAST = "not certified: the inputs that the plant had during the gap are not known"
@@ -56,7 +55,7 @@ class Ladder:
         problem: Problem,
         table: Table | None = None,
         terminal: Terminal | None = None,
-        safe_input: ArrayLike | None = None,
+        safe_input: Values | None = None,
         on_broken_limit: OnBrokenLimit = "least_excess",
     ) -> None:
         """`terminal` is a planner's set, which is checked again; by default, that of `auto`."""
@@ -68,7 +67,7 @@ class Ladder:
         if core.terminal == "invariant":
             known = terminal or choose(core, table, "auto").terminal
             self.terminal = known and checked_terminal(core, known)
-        self._targets = Targets(core, self.terminal)
+        self._goals = Goals(core, self.terminal)
 
         if table is not None:  # no tolerance here may rest on the sizes that a table brings
             core = replace(core, sizes=None)
@@ -136,7 +135,7 @@ class Ladder:
         # 7. Say whether the reference can be met. A lower rung has not looked at it.
         fresh, admissible = step.source in SOLVED, step.reference_admissible
         if not fresh:
-            admissible = self._targets.goal(reference).admissible
+            admissible = self._goals.goal(reference).admissible
         if not admissible:
             notes.append(f"{_INADMISSIBLE}: going to the nearest one" if fresh else _INADMISSIBLE)
 
@@ -204,17 +203,15 @@ class Ladder:
         reasons.append("no certified plan: safe input")
         return Step(self._safe, False, Source.BEST_EFFORT), reasons
 
-    def measure(self, x: ArrayLike, age: float) -> None:
+    def measure(self, x: Values, age: float) -> None:
         """Take in a further state: see `Controller.measure`."""
         self._carrier.take(as_vector(x, self.problem.states, "the state"), as_age(age))
 
-    def observe(
-        self, x: ArrayLike, reference: ArrayLike | None = None, age: float = 0.0
-    ) -> Request:
+    def observe(self, x: Values, reference: Values | None = None, age: float = 0.0) -> Request:
         """Begin a tick at the state x. A bad argument raises ValueError and changes nothing."""
         measured, age = as_vector(x, self.problem.states, "the state"), as_age(age)
         if reference is not None:
-            self._reference = as_trajectory(self.problem, reference)
+            self._reference = as_reference(self.problem, reference)
         if self._waiting is not None:  # the last sample got no input
             self.gap()
         self._carrier.take(measured, age)
@@ -263,10 +260,10 @@ class Ladder:
             self._recovery.reset()
         self._waiting = self._last = None
         if not keep_reference:
-            self._reference = as_trajectory(self.problem, self.problem.reference)
+            self._reference = as_reference(self.problem, self.problem.stated_reference)
 
     def set_cost(self, cost: Cost) -> None:
         """Judge the reference, and trim it, by other weights from the next step on."""
         self._core = reweighted(self._core, self.problem, self._table, cost)
-        self._targets = Targets(self._core, self.terminal)
+        self._goals = Goals(self._core, self.terminal)
         self._front.set_weights(self._core)

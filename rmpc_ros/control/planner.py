@@ -8,14 +8,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from rmpc_ros import sdp
-from rmpc_ros.control.arguments import as_trajectory, require_choice
+from rmpc_ros.arrays import Array
+from rmpc_ros.control.arguments import as_reference, as_trajectory, require_choice
 from rmpc_ros.control.choice import Choice, choose, form_planner, planned_core, reweighted
+from rmpc_ros.control.front_end import aim_of
 from rmpc_ros.offline.table import Table
-from rmpc_ros.prediction.plan import Answer, FormPlanner, Request, no_plan, not_optimised
+from rmpc_ros.prediction.plan import Aim, Answer, FormPlanner, Request, no_plan, not_optimised
 from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS, Failure
 from rmpc_ros.problem import Cost, Problem
+from rmpc_ros.problem.names import NamedReference
 from rmpc_ros.terminal.family import Terminal
-from rmpc_ros.terminal.goal import Targets
+from rmpc_ros.terminal.named_goal import Goals
 
 
 class Planner:
@@ -39,16 +42,18 @@ class Planner:
             self.choice: Choice = choose(self.problem, table, grouping, terminal)
         self.grouping, self.terminal = self.choice.grouping, self.choice.terminal
         self._forms: dict[str, FormPlanner] = {}
-        self._form_for("ce_rmpc")
-        self._targets = Targets(self.problem, self.terminal)
+        self._costs: dict[FormPlanner, Cost] = {}  # which each form has now
+        self._goals = Goals(self.problem, self.terminal)
+        with sdp.one_thread():
+            self._weigh(self._form_for("ce_rmpc"), self._goals.targets(self._own_reference()).cost)
 
     def set_cost(self, cost: Cost) -> None:
         """Use other weights from the next step on."""
         self.problem = reweighted(self.problem, self._stated, self._table, cost)
         with sdp.one_thread():
             for form in self._forms.values():
-                form.set_cost(self.problem.cost)
-        self._targets = Targets(self.problem, self.terminal)
+                self._weigh(form, self.problem.cost)
+        self._goals = Goals(self.problem, self.terminal)
 
     def reset(self) -> None:
         """Forget the previous plan, and all else that could make the next step differ."""
@@ -58,7 +63,7 @@ class Planner:
     def warm_up(self, method: str = "ce_rmpc") -> None:
         """Build what the first real step would otherwise have to, with throw-away solves."""
         x = self.problem.simulation.initial_state
-        request = Request(0, x, as_trajectory(self.problem, self.problem.reference))
+        request = Request(0, x, self._own_reference())
         self._form_for(method)
         for _ in self.answers(request, method, time.monotonic() + 2):
             pass
@@ -79,9 +84,9 @@ class Planner:
     ) -> Iterator[Answer]:
         in_hand = None
         try:
-            goal = self._targets.within_sight(
-                self._targets.goal(request.reference, until), request.x
-            )
+            targets = self._goals.targets(request.reference)
+            self._weigh(form, targets.cost)
+            goal = targets.within_sight(self._goals.goal(request.reference, until), request.x)
             for in_hand in form.answers(request, goal, method, until):
                 yield in_hand
         except TimeoutError:
@@ -93,6 +98,20 @@ class Planner:
             else:
                 yield in_hand.noting(not_optimised(Failure.NUMERICAL))
 
+    def _own_reference(self) -> Array | Aim:
+        """Return the file's reference, as a request has it."""
+        stated = self._stated
+        reference = as_reference(stated, stated.stated_reference)
+        if isinstance(reference, NamedReference):
+            return aim_of(stated, reference, stated.simulation.initial_state)
+        return as_trajectory(self.problem, self.problem.reference)
+
+    def _weigh(self, form: FormPlanner, cost: Cost) -> None:
+        """Give a form this cost, which a reference by name may have added to."""
+        if self._costs[form] is not cost:
+            form.set_cost(cost)
+            self._costs[form] = cost
+
     def _form_for(self, method: str) -> FormPlanner:
         grouping = "rows" if method == "nl_rmpc" else self.grouping
         if grouping not in self._forms:
@@ -100,4 +119,5 @@ class Planner:
                 self._forms[grouping] = form_planner(
                     self.problem, self.terminal, grouping, self._solver, self._table
                 )
+            self._costs[self._forms[grouping]] = self.problem.cost
         return self._forms[grouping]

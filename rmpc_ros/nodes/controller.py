@@ -33,7 +33,7 @@ from rmpc_ros.problem import Problem, ProblemError, load_problem
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.signals.goals import ActionGoal, Code, RefusalError
 from rmpc_ros.signals.schema import CONTROLLER
-from rmpc_ros.signals.settings import resolve, ticks_on_grid, with_state_ages
+from rmpc_ros.signals.settings import resolve, ticks_on_grid, vector_of, with_state_ages
 from rmpc_ros.signals.target import Target, standstill
 from rmpc_ros.signals.wiring import Wiring, wire
 
@@ -168,7 +168,7 @@ class ControllerNode(LifecycleNode):
                 settings.problem,
                 table,
                 supervisor.terminal,
-                values["safe_input"],
+                vector_of("safe_input", values["safe_input"], problem.inputs),
                 values["on_broken_limit"],
             )
             rest = standstill(problem) if values["on_activate"] == "hold" else None

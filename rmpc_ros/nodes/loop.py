@@ -104,9 +104,10 @@ class Loop:
         *earlier, (x, age) = ((x, (due.stamp - stamp) / 1e9) for x, stamp in due.samples)
         for sample in earlier:
             self._ladder.measure(*sample)
-        reference = self._configuration.target.at(due.stamp)
-        request = self._ladder.observe(x, reference, age)
-        tick, self._gap = TickInput(due.stamp, self._ladder.state, reference[0], self._gap), False
+        target = self._configuration.target
+        request = self._ladder.observe(x, target.at(due.stamp), age)
+        tick = TickInput(due.stamp, self._ladder.state, target.states[0], self._gap)
+        self._gap = False
 
         # 3. Ask the solver process, and pause until it has finished or the deadline has come.
         delivery = Delivery(DeliveryStatus.NOT_ASKED)

@@ -20,6 +20,8 @@ class Parameters:
 
     `on_change` receives the parsed values that a request would change, and refuses them all by
     raising ValueError. Without it the parameters are read-only.
+
+    A name such as `reference.pitch` is never declared. Setting it edits the parameter `reference`.
     """
 
     def __init__(
@@ -31,6 +33,9 @@ class Parameters:
         self._node = node
         self._specs = {spec.name: spec for spec in specs}
         self._on_change = on_change
+        # rclpy has no public way to list what a parameter file gives for names that are undeclared.
+        given = self._merged(list(node._parameter_overrides.values()), lambda spec: spec.default)
+        first = {parameter.name: parameter.value for parameter in given}
         for spec in specs:
             descriptor = ParameterDescriptor(
                 description=spec.description,
@@ -38,7 +43,15 @@ class Parameters:
                 dynamic_typing=True,
                 read_only=on_change is None,
             )
-            node.declare_parameter(spec.name, spec.default, descriptor)
+            if spec.takes_names and spec.name in first:
+                node.declare_parameter(
+                    spec.name, first[spec.name], descriptor, ignore_override=True
+                )
+            else:
+                node.declare_parameter(spec.name, spec.default, descriptor)
+        node.add_pre_set_parameters_callback(
+            lambda asked: self._merged(asked, lambda spec: node.get_parameter(spec.name).value)
+        )
         # Added after declaring, so that a bad value from the command line fails in `read`, where
         # it can be put right, and not in the node's constructor.
         node.add_on_set_parameters_callback(self._on_set)
@@ -49,6 +62,23 @@ class Parameters:
             name: spec.parse(self._node.get_parameter(name).value)
             for name, spec in self._specs.items()
         }
+
+    def _merged(self, asked: list[Parameter], present: Callable[[Spec], object]) -> list[Parameter]:
+        """Return a request in which each single entry has become an edit of its parameter."""
+        named = [spec for spec in self._specs.values() if spec.takes_names]
+        merged, entries = {}, []
+        for parameter in asked:
+            name, value = parameter.name, parameter.value
+            if owner := next((spec for spec in named if name.startswith(f"{spec.name}.")), None):
+                entries.append((owner, name.removeprefix(f"{owner.name}."), value))
+            elif name in self._specs and (spelt := self._specs[name].spelt(value)) is not value:
+                merged[name] = Parameter(name, value=spelt)
+            else:
+                merged[name] = parameter
+        for spec, entry, value in entries:
+            before = merged[spec.name].value if spec.name in merged else present(spec)
+            merged[spec.name] = Parameter(spec.name, value=spec.with_entry(before, entry, value))
+        return list(merged.values())
 
     def _on_set(self, parameters: list[Parameter]) -> SetParametersResult:
         # rclpy has checked the descriptors by now, and no later check refuses what they allow.

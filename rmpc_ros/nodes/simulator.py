@@ -25,6 +25,7 @@ from rmpc_ros.problem import load_problem
 from rmpc_ros.problem.features import features_of, resting_input
 from rmpc_ros.signals.fields import from_stamp, joint_field, require_one_each
 from rmpc_ros.signals.schema import SIMULATOR, ParameterError
+from rmpc_ros.signals.settings import vector_of
 from rmpc_ros.signals.wiring import blaming, command_of
 from rmpc_ros.simulation import Plant
 from rmpc_ros.simulation.free_running import FreeRunning
@@ -46,7 +47,7 @@ class SimulatorNode(Node):
             variation=values["variation"],
             disturbance=values["disturbance"],
             seed=values["seed"],
-            initial_state=values["initial_state"],
+            initial_state=vector_of("initial_state", values["initial_state"], problem.states),
         )
         self._format = command_of(problem, values)
         self._joint_fields = {}

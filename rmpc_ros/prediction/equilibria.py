@@ -6,7 +6,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.prediction.stage import Stage
-from rmpc_ros.problem.analysis import root
+from rmpc_ros.problem.analysis import root, spectral_radius
 from rmpc_ros.problem.definition import Cost, Problem
 from rmpc_ros.problem.drift import weighed_states, with_their_causes
 from rmpc_ros.problem.features import equilibria_of as equilibria_of
@@ -27,6 +27,19 @@ def equilibria(
     if drifting is not None:
         free[: len(drifting)] = ~drifting
     return equilibria_of(stage.A, stage.B, np.r_[stage.scales.x, stage.scales.u], free)
+
+
+def equilibria_with_followers(stage: Stage, cost: Cost, virtual_inputs: int) -> tuple[Array, Array]:
+    """Return `equilibria`, with each drifting state where it rests, or NaN if some never do."""
+    drifting = left_to_drift(stage, cost)
+    Ex, Eu = equilibria(stage, virtual_inputs, drifting)
+    own, sizes = stage.A[drifting][:, drifting], stage.scales.x[drifting, None]
+    if spectral_radius(own) < 1 - 1e-9:
+        pushed = (stage.A @ Ex + stage.B @ Eu)[drifting] / sizes
+        Ex[drifting] = sizes * np.linalg.solve(np.eye(len(own)) - own * sizes.T / sizes, pushed)
+    else:
+        Ex[drifting] = np.nan
+    return Ex, Eu
 
 
 def imbalance(stage: Stage, Ex: Array, Eu: Array) -> float:

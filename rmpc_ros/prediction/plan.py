@@ -11,6 +11,14 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.step import Failure, Margin, Source, Step
 from rmpc_ros.problem.definition import Cost
+from rmpc_ros.problem.names import NamedReference
+
+
+@dataclass(frozen=True, eq=False)
+class Aim(NamedReference):
+    """A reference by name, in deviations from the operating point, with N + 1 rows of levels."""
+
+    start: Array  # the user's state when these names came into force, near which the rest stays
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +27,7 @@ class Request:
 
     number: int
     x: Array
-    reference: Array  # (N + 1, n)
+    reference: Array | Aim  # the states (N + 1, n), or else the values of some names
     rounding: Array | None = None  # of each entry of x, by which it may lie beyond a limit
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.problem.definition import Outputs, Problem, Sizes
+from rmpc_ros.problem.definition import Outputs, Problem, Signal, Sizes
 from rmpc_ros.problem.drift import with_their_causes
 from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features import equilibria_of, features_of
@@ -77,18 +77,6 @@ def names_of(problem: Problem) -> Names:
     return Names(problem.states, problem.inputs, outputs)
 
 
-def output_values(problem: Problem, states: Array, sent: Array, before: Array) -> Array:
-    """Return the nominal outputs at each step, given the commands and the one `before` them.
-
-    As in a limit, an output on inputs alone reads a command when it is sent, and any other as it
-    acts.
-    """
-    outputs, delay = names_of(problem).outputs, features_of(problem).delay
-    acting = np.vstack((np.tile(before, (delay, 1)), sent))[: len(sent)]
-    through = np.where(outputs.C.any(axis=1), acting @ outputs.Du.T, sent @ outputs.Du.T)
-    return states[: len(sent)] @ outputs.C.T + through + outputs.offset  # type: ignore[no-any-return]
-
-
 def named_states(reference: NamedReference, states: Sequence[str], others: Array) -> Array:
     """Return a state for each step, with the values that are named and otherwise the `others`."""
     full = np.array(np.broadcast_to(others, (len(reference.levels), len(states))))
@@ -96,6 +84,18 @@ def named_states(reference: NamedReference, states: Sequence[str], others: Array
         if name in states:
             full[:, states.index(name)] = levels
     return full
+
+
+def with_rows(signal: Signal, rows: Array, in_place_of: int = 0) -> Signal:
+    """Return a signal that ends with these rows on (x, u), `in_place_of` so many of its own."""
+    kept, below = slice(len(signal.C) - in_place_of), ((0, len(rows)), (0, 0))
+    C, Du = np.split(rows, [signal.C.shape[1]], axis=1)
+    return Signal(
+        np.vstack((signal.C[kept], C)),
+        np.vstack((signal.Du[kept], Du)),
+        np.pad(signal.Dp[kept], below),
+        np.pad(signal.Dw[kept], below),
+    )
 
 
 def least_change(rows: Array, sizes: Array) -> Array:

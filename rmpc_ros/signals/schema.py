@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,19 +17,21 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.recovery import ON_BROKEN_LIMIT
 from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS
+from rmpc_ros.signals.assignments import AUTO as AUTO
+from rmpc_ros.signals.assignments import Assignments, is_by_name, parse_assignments
 from rmpc_ros.signals.commands import COMMAND_TYPES
 from rmpc_ros.signals.references import REFERENCE_TYPES
 from rmpc_ros.signals.sources import TOPIC
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS
-
-AUTO = "auto"
 
 
 class ParameterError(ValueError):
     """A parameter's value cannot be used."""
 
     def __init__(self, name: str, value: object, cause: object) -> None:
-        if isinstance(value, Iterable) and not isinstance(value, str):
+        if isinstance(value, Assignments):
+            value = str(value)
+        elif isinstance(value, Iterable) and not isinstance(value, str):
             value = np.asarray(value).tolist()
         super().__init__(f"parameter {name} = {value!r}: {cause}")
 
@@ -62,6 +65,33 @@ class Spec:
         except (TypeError, ValueError):
             raise ParameterError(self.name, value, f"expected {self.constraints}") from None
 
+    @property
+    def takes_names(self) -> bool:
+        return self.kind is _VALUES
+
+    def with_entry(self, present: object, name: str, value: object) -> str:
+        """Return the text of the `present` value once the entry `name` has this `value`.
+
+        The other entries stay, except that a reference keeps only those that were named.
+        """
+        spelt = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else value
+        try:
+            entry, before = parse_assignments(f"{name}={spelt}"), self.parse(present)
+        except ValueError:
+            return f"{name}={spelt}"  # it replaces a bad value, or else is refused as one
+        if before is None:
+            before = Assignments(base=AUTO)
+        elif not isinstance(before, Assignments):
+            before = Assignments(base=() if self.name == "reference" else tuple(before.tolist()))
+        return str(Assignments({**before.values, **entry.values}, before.base))
+
+    def spelt(self, value: object) -> object:
+        """Return a value as it is stored. `ros2 param load` cannot read `{name: value}` back."""
+        if self.takes_names and isinstance(value, str) and is_by_name(value):
+            with suppress(ValueError):
+                return str(parse_assignments(value))
+        return value
+
 
 def _require(value: Any, condition: bool) -> Any:
     if not condition:
@@ -84,6 +114,10 @@ def _items(value: Any) -> list[Any]:
 def _vector(value: Any) -> Array:
     numbers = [_number(item) for item in _items(value)]
     return _require(np.array(numbers), bool(numbers))
+
+
+def _values(value: Any) -> Array | Assignments:
+    return parse_assignments(value) if is_by_name(value) else _vector(value)
 
 
 def _assignments(value: Any) -> dict[str, float]:
@@ -131,7 +165,7 @@ def _one_of(*options: str) -> Kind:
 
 _PATH = Kind("a path or a package:// URL", lambda value: _require(value, isinstance(value, str)))
 _FLAG = Kind("true or false", lambda value: _require(value, isinstance(value, bool)))
-_VECTOR = Kind("a list of finite numbers", _vector)
+_VALUES = Kind("a list of finite numbers, or of name=number", _values)
 _NAMES = Kind("a list of strings", _names)
 _FRAME = Kind("a frame's name", _PATH.parse)
 _PROBLEM_FILE = Spec("problem_file", "", _PATH, "The problem file. Required.")
@@ -176,14 +210,16 @@ CONTROLLER = (
         "What to send while the state is beyond a limit.",
     ),
     Spec(
-        "reference", AUTO, _VECTOR,
-        "The state to track, or one for each of the steps 0 to N. auto: the file's.",
+        "reference", AUTO, _VALUES,
+        "The state to track, or one for each of the steps 0 to N, or some states and outputs by "
+        "name. auto: the file's.",
         live=True,
     ),
     *(
         Spec(
-            f"cost.{name}", AUTO, _VECTOR,
-            f"The {weight} weight: its diagonal, or row after row. auto: the file's.",
+            f"cost.{name}", AUTO, _VALUES,
+            f"The {weight} weight: one number, its diagonal, row after row, or by name. "
+            "auto: the file's.",
             live=True,
         )
         for name, weight in (("Q", "state"), ("R", "input"), ("P", "terminal"))
@@ -245,7 +281,7 @@ CONTROLLER = (
         live=True,
     ),
     Spec(
-        "safe_input", AUTO, _VECTOR,
+        "safe_input", AUTO, _VALUES,
         "The input for when control stops. auto: zero or the operating point's, within the limits.",
     ),
     Spec(
@@ -268,7 +304,7 @@ SIMULATOR = (
     Spec("variation", "constant", _one_of(*VARIATIONS), "How the other uncertain parameters move."),
     Spec("disturbance", "none", _one_of(*DISTURBANCES), "How disturbances are drawn."),
     Spec("seed", 0, Kind("a whole number from 0", _seed), "The seed of everything random."),
-    Spec("initial_state", AUTO, _VECTOR, "The start state. auto: the file's."),
+    Spec("initial_state", AUTO, _VALUES, "The start state. auto: the file's."),
     Spec(
         "wait_for_controller", True, _FLAG,
         "Hold the start state until a command answers the current sample.",

@@ -6,12 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.arguments import as_trajectory
+from rmpc_ros.control.arguments import Values, as_reference, as_trajectory, as_vector
 from rmpc_ros.lmi.size import require_solvable
 from rmpc_ros.problem import Problem, ProblemError, with_weights
 from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.reading.sections.cost import weights_by_name
+from rmpc_ros.signals.assignments import AUTO, Assignments
 from rmpc_ros.signals.goals import Defaults
 from rmpc_ros.signals.schema import ParameterError
 
@@ -30,7 +34,7 @@ _STATE_AGES = (1.3, 0.6, 0.25)
 @dataclass(frozen=True, eq=False)
 class Settings:
     problem: Problem  # with the weights of the parameters
-    reference: Array  # (N + 1, n)
+    reference: Array | Mapping[str, Any]  # (N + 1, n), or by name
     method: str
     deadline: float
     state_timeout: float
@@ -95,11 +99,10 @@ def resolve(problem: Problem, values: Mapping[str, Any]) -> Settings:
     timeout = values["state_timeout"] or _STATE_TIMEOUT * period
     if timeout <= period:
         raise ParameterError("state_timeout", timeout, f"must exceed the sample time, {period:g} s")
-    reference = problem.reference if values["reference"] is None else values["reference"]
     try:
-        reference = as_trajectory(problem, reference)
+        reference = _reference(problem, values["reference"])
     except ValueError as error:
-        raise ParameterError("reference", reference, error) from None
+        raise ParameterError("reference", values["reference"], error) from None
     if values["method"] == "nl_rmpc":  # its LMIs are the largest, whatever the grouping
         try:
             require_solvable(core_of(problem), "rows")
@@ -128,14 +131,53 @@ def state_skew(problem: Problem, values: Mapping[str, Any]) -> float:
     return float(_STATE_SKEW * problem.sample_time if skew is None else skew)
 
 
+def vector_of(
+    name: str, value: Array | Assignments | None, names: tuple[str, ...]
+) -> Values | None:
+    """Return a parsed parameter over these `names` as the library takes it."""
+    if not isinstance(value, Assignments):
+        return value
+    base = {}
+    if value.base and value.base != AUTO:
+        base = dict(zip(names, as_vector(value.base, names, name)))
+    return value.over(base)
+
+
+def _reference(problem: Problem, value: Array | Assignments | None) -> Array | Mapping[str, Any]:
+    reference: Any = problem.stated_reference if value is None else value
+    if isinstance(value, Assignments):
+        if value.base and value.base != AUTO:
+            raise ValueError("expected a name for every value")
+        as_reference(problem, dict.fromkeys(value.values, 0.0))  # a freed name must exist too
+        reference = value.over(problem.named_reference or {} if value.base else {})
+    if not isinstance(reference, Mapping):
+        return as_trajectory(problem, reference)
+    as_reference(problem, reference)
+    return reference
+
+
 def _reweighted(problem: Problem, values: Mapping[str, Any]) -> Problem:
     for key in "QRP":
-        name, size = f"cost.{key}", len(getattr(problem.cost, key))
-        if (flat := values[name]) is None:
+        name = f"cost.{key}"
+        if values[name] is None:
             continue
-        weight = flat.reshape(size, size) if flat.size == size * size else flat
         try:
-            problem = with_weights(problem, **{key: weight})
+            problem = _with_weight(problem, key, values[name])
         except ValueError as error:
-            raise ParameterError(name, flat, str(error).removeprefix(f"{name}: ")) from None
+            cause = str(error).removeprefix(f"{name}: ")
+            raise ParameterError(name, values[name], cause) from None
     return problem
+
+
+def _with_weight(problem: Problem, key: str, value: Array | Assignments) -> Problem:
+    weight: object = value
+    size = len(getattr(problem.cost, key))
+    if isinstance(value, Assignments):
+        if value.base and value.base != AUTO:
+            problem = _with_weight(problem, key, np.array(value.base))
+        weight = value.over(weights_by_name(problem, key) if value.base else {})
+    elif value.size == 1:
+        weight = value.item()
+    elif value.size == size * size:
+        weight = value.reshape(size, size)
+    return with_weights(problem, **{key: weight})

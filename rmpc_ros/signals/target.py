@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.control.arguments import as_reference
 from rmpc_ros.prediction.equilibria import Rest
+from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.names import Completion, NamedReference
 from rmpc_ros.signals.trajectory import JointField, Trajectory, at_rest
 
 
@@ -28,13 +31,19 @@ class Target:
         self,
         problem: Problem,
         fields: Sequence[JointField | None],
-        reference: Array,
+        reference: Array | Mapping[str, Any],
         rest: Callable[[Array], Array] | None = None,
     ) -> None:
         self._offsets = problem.sample_time * np.arange(problem.horizon + 1.0)
         self.fields, self._rest = fields, rest
         self.state: Array | None = None  # as last measured in this activation
+        self._problem, self._completion = problem, Completion(problem, scales_of(problem))
         self.hold(reference)
+
+    @property
+    def states(self) -> Array:
+        """The reference of the last tick as whole states, for the steps 0 … N."""
+        return self._reference
 
     @property
     def standing(self) -> Array:
@@ -53,9 +62,15 @@ class Target:
         if early is not None:
             self.follow(early, now)
 
-    def hold(self, reference: Array) -> None:
+    def hold(self, reference: Array | Mapping[str, Any]) -> None:
         """Track this reference for the steps 0 … N from now on."""
-        self._reference = reference
+        self._named = reference if isinstance(reference, Mapping) else None
+        if isinstance(reference, Mapping):
+            named = as_reference(self._problem, reference)
+            assert isinstance(named, NamedReference)
+            near = self._problem.simulation.initial_state if self.state is None else self.state
+            reference = self._completion.of(named, near)
+        self._reference: Array = reference
         self.trajectory: Trajectory | None = None
         self._early: Any = None  # a trajectory that waits for the state from which it starts
         self._still = False  # the next state is to be held
@@ -85,14 +100,14 @@ class Target:
             here = self._at_state() if at_state or self._rest else self._reference[0]
             self._hold_one(at_rest(here, self.fields))
 
-    def at(self, stamp: int) -> Array:
+    def at(self, stamp: int) -> Array | Mapping[str, Any]:
         """The reference of the tick with this stamp."""
         if stamp < self._stamp:  # the clock went back, and would run the trajectory again
             self.stop()
         self._stamp = stamp
         if self.trajectory:
             self._reference = self.trajectory.preview(stamp, self._offsets)
-        return self._reference
+        return self._reference if self.trajectory or self._named is None else self._named
 
     def _hold_one(self, reference: Array) -> None:
         self.hold(np.tile(reference, (len(self._offsets), 1)))

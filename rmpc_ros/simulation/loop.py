@@ -10,9 +10,10 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.control import Controller
 from rmpc_ros.prediction.judge import Judge
 from rmpc_ros.prediction.step import Step
+from rmpc_ros.problem.names import NamedReference
 from rmpc_ros.simulation.extents import state_box
 from rmpc_ros.simulation.plant import Plant
-from rmpc_ros.simulation.run import Run, Tick
+from rmpc_ros.simulation.run import Run, Tick, asked_by
 from rmpc_ros.simulation.uncertainty import Realisation
 
 Adversary = Callable[[int, Array, Step], Realisation]  # sees the step number, x and the plan
@@ -54,7 +55,7 @@ def run_loop(
     problem = plant.problem
     limits = problem.limits
     if isinstance(ticks, int):
-        ticks = [Tick(problem.reference)] * ticks
+        ticks = [Tick(problem.stated_reference)] * ticks
     centre, width = state_box(problem)
     far = _DIVERGED * np.maximum(width, np.abs(plant.true_state - centre))
     judge = Judge(problem)
@@ -75,7 +76,7 @@ def run_loop(
         if last is None and after_violation is not None:
             recent = judge.with_rates(np.array(values[-2:]), np.array([s.u for s in steps[-2:]]))
             last = k + after_violation if judge.broken(recent[-1]).any() else None
-        far = np.maximum(far, _DIVERGED * np.abs(tick.reference).max())
+        far = np.maximum(far, _DIVERGED * _largest(asked_by(problem, tick)))
         diverged = not (np.abs(x - centre) < far).all()
         if diverged or k == last:
             break
@@ -93,6 +94,11 @@ def run_loop(
         tuple(realisations),
         diverged,
     )
+
+
+def _largest(reference: Array | NamedReference) -> float:
+    values = reference.levels if isinstance(reference, NamedReference) else reference
+    return float(np.abs(values).max(initial=0))
 
 
 def _answer(controller: Controller, plant: Plant, tick: Tick) -> Step:

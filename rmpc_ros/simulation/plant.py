@@ -6,10 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.arguments import as_vector
+from rmpc_ros.control.arguments import Values, as_vector
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features import centred, features_of, reads_command, resting_input
@@ -39,7 +38,8 @@ class Plant:
         disturbance: How w is drawn, and any estimation error, latency and times of measurement:
             one of `DISTURBANCES`.
         seed: The seed of everything random.
-        initial_state: The start state. The default is the problem's.
+        initial_state: The start state. The default is the problem's, as it is for each state
+            that a mapping by name leaves out.
 
     Attributes:
         steps: How many steps it has taken.
@@ -69,7 +69,7 @@ class Plant:
         variation: str = "constant",
         disturbance: str = "none",
         seed: int = 0,
-        initial_state: ArrayLike | None = None,
+        initial_state: Values | None = None,
     ) -> None:
         if disturbance not in DISTURBANCES:
             hint = suggest(str(disturbance), DISTURBANCES)
@@ -81,7 +81,9 @@ class Plant:
         self.problem, self._secants = problem, with_secant_blocks(centred(problem))
         self._features, self._sent_rows = features_of(problem), reads_command(problem.limits)
         self._on_the_way = [resting_input(problem)] * self._features.delay
-        self._state = named_vector(initial_state, problem.states, "initial state")
+        self._state = named_vector(
+            initial_state, problem.states, "initial state", problem.simulation.initial_state
+        )
         # Separate streams, so that changing the variation leaves the disturbances as they were.
         self._rng = np.random.default_rng([seed, 0])
         rng = np.random.default_rng([seed, 1])
@@ -112,11 +114,11 @@ class Plant:
         """The state on which the limits are judged."""
         return self._state.copy()
 
-    def step(self, u: ArrayLike, realisation: Realisation | None = None) -> Array:
+    def step(self, u: Values, realisation: Realisation | None = None) -> Array:
         """Move on by one sample.
 
         Args:
-            u: The input, which is applied as it is given, with no saturation.
+            u: The input, in order or by name. It is applied as it is given, with no saturation.
             realisation: The Δ and w of this step, in place of those that the plant would draw.
 
         Returns:
@@ -221,8 +223,12 @@ class Plant:
         return np.zeros(model.Bw.shape[1])
 
 
-def named_vector(value: ArrayLike, names: tuple[str, ...], what: str) -> Array:
+def named_vector(
+    value: Values, names: tuple[str, ...], what: str, default: Array | None = None
+) -> Array:
     """Return `as_vector`'s result, with any error worded as the command line's others are."""
+    if isinstance(value, Mapping):
+        return as_vector(value, names, what, default)
     try:
         return as_vector(value, names, what)
     except ValueError:

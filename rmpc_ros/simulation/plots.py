@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import matplotlib
@@ -17,11 +17,14 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from numpy.typing import ArrayLike
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.control.arguments import Values
 from rmpc_ros.files import write_atomically
 from rmpc_ros.prediction.step import Prediction
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features import features_of
-from rmpc_ros.simulation.run import input_changes
+from rmpc_ros.problem.names import names_of
+from rmpc_ros.simulation.run import input_changes, outputs_along
 
 FORMATS = ("png", "pdf", "svg")
 _BLUE, _GREEN, _AMBER, _RED, _GREY = "#0072B2", "#009E73", "#E69F00", "#D55E00", "#444444"
@@ -56,15 +59,16 @@ def plot_run(
     inputs: ArrayLike,
     sources: Sequence[str],
     solve_times: ArrayLike,
-    references: ArrayLike | None = None,
+    references: Values | None = None,
     predictions: Sequence[Prediction | None] | None = None,
     limit_values: ArrayLike | None = None,
 ) -> None:
-    """Save the states, inputs and linear limits, the rung and the solve time of each step.
+    """Save the states, outputs, inputs and linear limits, and each step's rung and solve time.
 
     Every argument has one entry for each of `times`, in seconds; `states` and `limit_values` may
-    have one more, and `references` may be a single state. Without `limit_values`, linear limits
-    are drawn for the nominal plant.
+    have one more, and `references` may be a single state. It may also be a mapping from states and
+    outputs to a value or a series, which is NaN where they are free. Without `limit_values`,
+    outputs and linear limits are drawn for the nominal plant.
     """
     plot_format(path)
     t = np.asarray(times, dtype=float).ravel()
@@ -77,26 +81,26 @@ def plot_run(
     values = x[: len(t)] @ limits.C.T + u @ limits.Du.T
     if limit_values is not None:
         values = _series(limit_values, len(t), len(limits.names), "limit_values")
-    r = None
-    if references is not None:
-        r = np.asarray(references, dtype=float)
-        r = np.tile(r, (len(t), 1)) if r.shape == (n,) else _series(r, len(t), n, "references")
-    linear = [name for name in limits.names if name not in problem.states + problem.inputs]
+    outputs, asked = names_of(problem).outputs, _asked(problem, references, len(t))
+    y = outputs_along(problem, x, u, None if limit_values is None else values)
+    boxed = problem.states + problem.inputs + outputs.names
+    linear = [name for name in limits.names if name not in boxed]
     edges = np.append(t, t[-1] + problem.sample_time)
     features = features_of(problem)
     rates = np.column_stack((features.rate_min, features.rate_max))
     rated = np.flatnonzero(np.isfinite(rates).any(axis=1))
 
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
-        figure, panels = _grid(n + len(problem.inputs) + len(rated) + len(linear) + 2)
+        figure, panels = _grid(len(boxed) + len(rated) + len(linear) + 2)
         remaining = iter(panels)
         for i, (name, axes) in enumerate(zip(problem.states, remaining)):
             _draw_tubes(axes, t, problem.sample_time, predictions or [], i)
-            if r is not None:
-                axes.step(
-                    edges[: len(r)], r[:, i], "--", where="post", c=_GREY, lw=1, label="reference"
-                )
+            _draw_reference(axes, edges, asked.get(name))
             _draw_signal(axes, problem, name, edges, x[:, i], held=False)
+        for i, (name, axes) in enumerate(zip(outputs.names, remaining)):
+            _draw_reference(axes, edges, asked.get(name))
+            held, offset = not outputs.C[i].any(), outputs.offset[i]
+            _draw_signal(axes, problem, name, edges, y[:, i], held, offset)
         for i, (name, axes) in enumerate(zip(problem.inputs, remaining)):
             _draw_signal(axes, problem, name, edges, u[:, i], held=True)
         for i, axes in zip(rated.tolist(), remaining):
@@ -136,6 +140,23 @@ def _series(data: ArrayLike, steps: int, width: int, what: str) -> Array:
     return np.where(np.abs(series) < 1e300, series, np.nan)  # beyond that, axis ranges overflow
 
 
+def _asked(problem: Problem, references: Values | None, steps: int) -> dict[str, Array]:
+    """Return the reference of each state or output that has one."""
+    if references is None:
+        return {}
+    if not isinstance(references, Mapping):
+        r, n = np.asarray(references, dtype=float), len(problem.states)
+        r = np.tile(r, (steps, 1)) if r.shape == (n,) else _series(r, steps, n, "references")
+        return dict(zip(problem.states, r.T))
+    known, asked = names_of(problem).measures, {}
+    for name, given in references.items():
+        if name not in known:
+            raise ValueError(f"references: unknown name {quote(name)}; {suggest(name, known)}")
+        series = np.full(steps, given) if np.ndim(given) == 0 else given
+        asked[name] = _series(series, steps, 1, f"the reference of {name}")[:, 0]
+    return asked
+
+
 def _grid(count: int) -> tuple[Figure, list[Axes]]:
     columns = max(2, math.ceil(math.sqrt(count / 3)))
     rows = math.ceil(count / columns)
@@ -150,9 +171,23 @@ def _grid(count: int) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
+def _draw_reference(axes: Axes, edges: Array, values: Array | None) -> None:
+    if values is not None and not np.isnan(values).all():
+        axes.step(
+            edges[: len(values)], values, "--", where="post", c=_GREY, lw=1, label="reference"
+        )
+
+
 def _draw_signal(
-    axes: Axes, problem: Problem, name: str, edges: Array, values: Array, held: bool
+    axes: Axes,
+    problem: Problem,
+    name: str,
+    edges: Array,
+    values: Array,
+    held: bool,
+    offset: float = 0.0,
 ) -> None:
+    """The limits of an output are stored less its `offset`."""
     axes.set_title(name, loc="left", fontsize=10)
     t = edges[: len(values)]
     if held:
@@ -161,10 +196,11 @@ def _draw_signal(
         axes.plot(t, values, color=_BLUE, lw=1.3)
     if name in problem.limits.names:
         row = problem.limits.names.index(name)
-        _draw_limits(axes, t, values, problem.limits.lower[0, row], problem.limits.upper[0, row])
+        low, high = problem.limits.lower[0, row], problem.limits.upper[0, row]
+        _draw_limits(axes, t, values, low + offset, high + offset)
         for soft in features_of(problem).soft:
             for side in filter(np.isfinite, (soft.lower[0], soft.upper[0]) * (soft.row == row)):
-                axes.axhline(side, color=_AMBER, ls="--", lw=1, label="soft limit")
+                axes.axhline(side + offset, color=_AMBER, ls="--", lw=1, label="soft limit")
 
 
 def _draw_limits(axes: Axes, t: Array, values: Array, low: float, high: float) -> None:

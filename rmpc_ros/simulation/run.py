@@ -12,12 +12,15 @@ from functools import cached_property
 import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
+from rmpc_ros.control.arguments import Values, as_reference, is_by_name
 from rmpc_ros.files import write_atomically
 from rmpc_ros.prediction.judge import Judge, input_changes, slack_between
+from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.prediction.sides import ON_THE_LIMIT
-from rmpc_ros.prediction.step import Margin, Step
+from rmpc_ros.prediction.step import SOLVED, Margin, Step
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.features import features_of, resting_input
+from rmpc_ros.problem.names import Completion, NamedReference, names_of
 from rmpc_ros.simulation.progress import Progress
 from rmpc_ros.simulation.uncertainty import Realisation
 
@@ -29,7 +32,8 @@ class Tick:
     """What the controller is asked in one step of `run_loop`.
 
     Attributes:
-        reference: The state to track, or one for each step of the horizon.
+        reference: The state to track, or one for each step of the horizon, or a mapping that gives
+            such values to some states or outputs by name.
         deadline: The seconds that the step may take. None is no limit, and 0 is a missed solve.
 
     Example:
@@ -43,8 +47,15 @@ class Tick:
         previous_plan
     """
 
-    reference: Array
+    reference: Values
     deadline: float | None = None
+
+
+def asked_by(problem: Problem, tick: Tick) -> Array | NamedReference:
+    """Return a tick's reference: its named values, or else its states with one in each row."""
+    if is_by_name(tick.reference):
+        return as_reference(problem, tick.reference)
+    return np.asarray(tick.reference, dtype=float).reshape(-1, len(problem.states))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +101,50 @@ class Run:
         return np.array([step.u for step in self.steps])
 
     @property
+    def outputs(self) -> Array:
+        """The outputs at each step, one step in each row."""
+        return outputs_along(self.problem, self.states, self.inputs, self.limit_values)
+
+    @cached_property
     def references(self) -> Array:
-        """The reference of each step, or its first row if it varies along the horizon."""
-        return np.array([np.atleast_2d(tick.reference)[0] for tick in self.ticks])
+        """The state to track at each step, or its first row if it varies along the horizon.
+
+        Of a reference by name, it has the named values, and is otherwise the step's equilibrium.
+        """
+        rows: list[Array] = []
+        completion, near, completed = None, self.states[0], None
+        for asked, step in zip(self._asked, self.steps):
+            if not isinstance(asked, NamedReference):
+                rows.append(asked[0])
+                completed = None
+            elif completed == (now := (asked.names, asked.levels[0].tolist())):
+                rows.append(rows[-1])
+            else:
+                completion = completion or Completion(self.problem, scales_of(self.problem))
+                if step.source in SOLVED and step.equilibrium is not None:
+                    near, completed = step.equilibrium, now
+                else:
+                    completed = None
+                rows.append(completion.of(asked, near)[0])
+        return np.array(rows)
+
+    @cached_property
+    def named_references(self) -> dict[str, Array]:
+        """For each state and output, what each step asked of it, or NaN where it was free."""
+        names = names_of(self.problem)
+        series = {name: np.full(len(self.ticks), np.nan) for name in names.measures}
+        for k, asked in enumerate(self._asked):
+            if isinstance(asked, NamedReference):
+                values = zip(asked.names, asked.levels[0] + names.rows(asked.names)[1])
+            else:
+                values = zip(names.states, asked[0])
+            for name, value in values:
+                series[name][k] = value
+        return series
+
+    @cached_property
+    def _asked(self) -> list[Array | NamedReference]:
+        return [asked_by(self.problem, tick) for tick in self.ticks]
 
     @property
     def certified(self) -> Mask:
@@ -106,14 +158,25 @@ class Run:
 
     @property
     def cost(self) -> float:
-        """J = Σ_{k<T} (x−r)ᵀQ(x−r) + (u−ū)ᵀR(u−ū), plus the cost of the inputs' changes."""
+        """J = Σ_{k<T} (x−r)ᵀQ(x−r) + (u−ū)ᵀR(u−ū), plus the cost of the inputs' changes.
+
+        It also has the weighted outputs that read an input, which are no part of the matrix Q.
+        """
         features, cost = features_of(self.problem), self.problem.cost
         terms = (
             (self.states[:-1] - self.references, cost.Q),
             (self.inputs - features.input, cost.R),
             (input_changes(self.problem, self.inputs), features.rate_weight),
         )
-        return float(sum(np.sum(signal @ weight * signal) for signal, weight in terms))
+        total = sum(np.sum(signal @ weight * signal) for signal, weight in terms)
+        outputs, weights = names_of(self.problem).outputs, cost.by_name.get("Q", {})
+        for i, name in enumerate(outputs.names):
+            if name in weights and outputs.Du[i].any():
+                asked = self.named_references[name]
+                unasked = self.references @ outputs.C[i] + outputs.Du[i] @ features.input
+                target = np.where(np.isnan(asked), unasked + outputs.offset[i], asked)
+                total += weights[name] * np.sum((self.outputs[:, i] - target) ** 2)
+        return float(total)
 
     @property
     def failed(self) -> bool:
@@ -161,9 +224,12 @@ class Run:
         return self._judge.breaches(self._judge.with_rates(self.limit_values, self.inputs))
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write one row a step to `path`. A prefix keeps each name from reading as a formula."""
-        problem = self.problem
-        boxed = problem.states + problem.inputs
+        """Write one row a step to `path`. A prefix keeps each name from reading as a formula.
+
+        The reference of a state or an output is empty where it was free.
+        """
+        problem, names = self.problem, names_of(self.problem)
+        boxed = names.measures + problem.inputs
         linear = [i for i, name in enumerate(problem.limits.names) if name not in boxed]
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
@@ -172,18 +238,40 @@ class Run:
                 "time",
                 *(f"state.{name}" for name in problem.states),
                 *(f"input.{name}" for name in problem.inputs),
-                *(f"reference.{name}" for name in problem.states),
+                *(f"output.{name}" for name in names.outputs.names),
+                *(f"reference.{name}" for name in names.measures),
                 *(f"linear.{problem.limits.names[i]}" for i in linear),
                 *("source", "certified", "cost_bound", "solve_time"),
             ]
         )
+        asked = np.array(list(self.named_references.values())).T
+        asked = np.where(np.isnan(asked), None, asked)  # type: ignore[call-overload]
         numbers = np.hstack(
-            [self.states[:-1], self.inputs, self.references, self.limit_values[:-1, linear]]
+            [self.states[:-1], self.inputs, self.outputs, asked, self.limit_values[:-1, linear]]
         )
         for time, row, step in zip(self.times, numbers.tolist(), self.steps):
             outcome = [step.source, int(step.certified), step.cost_bound, f"{step.solve_time:.6f}"]
             writer.writerow([f"{time:.12g}", *row, *outcome])
         write_atomically(path, text.getvalue().encode())
+
+
+def outputs_along(
+    problem: Problem, states: Array, sent: Array, limit_values: Array | None = None
+) -> Array:
+    """Return the outputs at each step that has a command. They are nominal unless they are limited.
+
+    As in a limit, an output on inputs alone reads a command when it is sent, and any other as it
+    acts.
+    """
+    outputs, steps = names_of(problem).outputs, len(sent)
+    before = np.tile(resting_input(problem), (features_of(problem).delay, 1))
+    acting = np.vstack((before, sent))[:steps]
+    through = np.where(outputs.C.any(axis=1), acting @ outputs.Du.T, sent @ outputs.Du.T)
+    values = states[:steps] @ outputs.C.T + through
+    for i, name in enumerate(outputs.names):
+        if limit_values is not None and name in problem.limits.names:
+            values[:, i] = limit_values[:steps, problem.limits.names.index(name)]
+    return values + outputs.offset  # type: ignore[no-any-return]
 
 
 def _closest(names: list[str], slack: Array) -> list[Margin]:

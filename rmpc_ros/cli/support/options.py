@@ -11,6 +11,7 @@ from rmpc_ros.cli.support.paths import find_table
 from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS
 from rmpc_ros.problem.errors import quote
 from rmpc_ros.problem.reading.parser import plain_signs
+from rmpc_ros.signals.assignments import Value, is_by_name, parse_assignments
 from rmpc_ros.simulation.settings import ControllerSettings
 
 FILE_HELP = "a problem file, or the name of an example"
@@ -68,6 +69,19 @@ def seconds(text: str) -> float:
 
 def numbers(text: str) -> list[float]:
     return [number(word) for word in text.strip("[] ").replace(",", " ").split()]
+
+
+def numbers_or_names(text: str) -> list[float] | dict[str, Value]:
+    """Numbers in the problem's order, or else NAME=VALUE words."""
+    if not is_by_name(text):
+        return numbers(text)
+    try:
+        found = parse_assignments(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"in {quote(text)}: {error}") from None
+    if found.base:
+        raise argparse.ArgumentTypeError(f"expected a name for every value, found {quote(text)}")
+    return {name: value for name, value in found.values.items() if value is not None}
 
 
 def assignment(text: str) -> tuple[str, float]:

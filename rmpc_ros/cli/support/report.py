@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -33,6 +33,14 @@ def count(number: int, noun: str) -> str:
 
 def vector(values: Array) -> str:
     return "[" + ", ".join(f"{value + 0.0:.4g}" for value in values) + "]"
+
+
+def named(values: Mapping[str, float | Array]) -> str:
+    spelt = (
+        vector(each) if isinstance(each, np.ndarray) else f"{each + 0.0:.4g}"
+        for each in values.values()
+    )
+    return ", ".join(f"{name} = {text}" for name, text in zip(values, spelt))
 
 
 def rung_shares(sources: Counter[str]) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.control.arguments import Values, as_reference, is_by_name, values_by_name
 from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import Problem
 from rmpc_ros.simulation.attacks.travelling import copy_of, found_from, seen_from
@@ -59,7 +60,7 @@ class Recording:
         }
         steps = (
             {
-                "reference": tick.reference.tolist(),
+                "reference": _plain(tick.reference),
                 "deadline": tick.deadline,
                 "Delta": (realisation.Delta + 0.0).tolist(),
                 "w": realisation.w.tolist(),
@@ -80,8 +81,11 @@ class Recording:
         sizes: list[tuple[str, _Shape, list[_Shape]]] = []
         sizes.append(("initial_state", self.initial_state.shape, [(n,)]))
         for tick, realisation in zip(self.ticks, self.realisations):
+            try:
+                as_reference(problem, tick.reference)
+            except ValueError as error:
+                return f"reference: expected one that fits {problem.name}: {error}"
             sizes += [
-                ("reference", tick.reference.shape, [(n,), (problem.horizon + 1, n)]),
                 ("Delta", realisation.Delta.shape, [(model.Bp.shape[1], len(model.Cq))]),
                 ("w", realisation.w.shape, [(model.Bw.shape[1],)]),
             ]
@@ -132,7 +136,7 @@ def _read(data: Any, folder: Path) -> Recording:
     for number, step in enumerate(steps, 1):
         where = f"steps[{number}]."
         deadline = _field(step, "deadline", int | float | None, "seconds or null", where)
-        ticks.append(Tick(_array(step, "reference", where), deadline))
+        ticks.append(Tick(_reference(step, where), deadline))
         Delta = _array(step, "Delta", where)
         Delta = Delta if Delta.size else np.zeros((0, 0))
         error = _array(step, "error", where) if "error" in step else None
@@ -162,6 +166,20 @@ def _read(data: Any, folder: Path) -> Recording:
         inputs=np.array(inputs),
         problem_copy=copy,
     )
+
+
+def _plain(reference: Any) -> Any:
+    """Return a reference as JSON can hold it."""
+    if is_by_name(reference):
+        return {name: np.ravel(each).tolist() for name, each in values_by_name(reference).items()}
+    return np.asarray(reference).tolist()
+
+
+def _reference(step: dict[str, Any], where: str) -> Values:
+    named = step.get("reference")
+    if isinstance(named, dict):
+        return {name: _array(named, name, f"{where}reference.") for name in named}
+    return _array(step, "reference", where)
 
 
 def _timing(step: dict[str, Any], where: str) -> tuple[float | None, tuple[float, ...] | None]:

@@ -11,7 +11,7 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
 from rmpc_ros.problem.definition import Cost, Problem, Signal
 from rmpc_ros.problem.model import Model
-from rmpc_ros.problem.names import Names, names_of
+from rmpc_ros.problem.names import Names, names_of, with_rows
 from rmpc_ros.problem.reading.by_name import is_by_name, listed, named_items, refuse_inputs, tabled
 from rmpc_ros.problem.reading.entry import Entry, entry_from_python
 from rmpc_ros.problem.reading.grid import read_grid
@@ -125,18 +125,6 @@ def _through_inputs(weights: Mapping[str, float], names: Names) -> Array:
     """Return the weighted outputs that read an input, as signals on (x, u)."""
     rows = names.rows(list(weights))[0] * np.sqrt(list(weights.values()))[:, None]
     return rows[rows[:, len(names.states) :].any(axis=1)]  # type: ignore[no-any-return]
-
-
-def with_rows(signal: Signal, rows: Array, in_place_of: int = 0) -> Signal:
-    """Return a signal that ends with these rows on (x, u), `in_place_of` so many of its own."""
-    kept, below = slice(len(signal.C) - in_place_of), ((0, len(rows)), (0, 0))
-    C, Du = np.split(rows, [signal.C.shape[1]], axis=1)
-    return Signal(
-        np.vstack((signal.C[kept], C)),
-        np.vstack((signal.Du[kept], Du)),
-        np.pad(signal.Dp[kept], below),
-        np.pad(signal.Dw[kept], below),
-    )
 
 
 def read_weight(entry: Entry, reader: Reader, names: Sequence[str], kind: str) -> Array:
