@@ -1,5 +1,4 @@
 # A pole balanced on a cart whose drive sets its acceleration, as a stepper's does. SI units.
-# The controller sees the linear `model`, and a simulation runs the nonlinear `dynamics`.
 format: 1
 name: cart_pole
 sample_time: 0.05
@@ -9,19 +8,13 @@ inputs: [acceleration]
 parameters:
   g: 9.81
   length: [0.95, 1.05]
-  # sin(angle) = sinc*angle and cos(angle) = cosine. From a sample within the limits below, the
-  # angle stays under 0.35 until the next, so these ranges cover the nonlinear pole.
-  sinc: [sin(0.35)/0.35, 1]
-  cosine: [cos(0.35), 1]
 model:
   time: continuous
-  varying: [sinc, cosine]
-  A:
-    - [0, 1, 0, 0]
-    - [0, 0, 0, 0]
-    - [0, 0, 0, 1]
-    - [0, 0, g*sinc/length, 0]
-  B: [0, 1, 0, -cosine/length]
+  dynamics:
+    position: velocity
+    velocity: acceleration
+    angle: rate
+    rate: (g*sin(angle) - acceleration*cos(angle))/length
 constraints:
   state: {min: [-1, -1.5, -0.25, -1.5], max: [1, 1.5, 0.25, 1.5]}
   input: {min: -8, max: 8}
@@ -33,8 +26,3 @@ reference: [0.5, 0, 0, 0]
 simulation:
   initial_state: [0, 0, 0.15, 0]
   parameters: {length: 1}
-  dynamics:
-    position: velocity
-    velocity: acceleration
-    angle: rate
-    rate: (g*sin(angle) - acceleration*cos(angle))/length

@@ -16,6 +16,7 @@ LAYERS = [
     [""],
     ["problem"],
     ["problem.reading"],
+    ["problem.nonlinear"],
     ["problem.reading.sections"],
     ["problem.enclosing"],
     ["sdp"],

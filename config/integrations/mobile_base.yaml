@@ -8,16 +8,13 @@ states: [distance, speed, heading, turn_rate]
 inputs: [speed_command, turn_command]
 parameters:
   lag: [0.2, 0.3]
-  cosine: [0.95, 1] # of the heading, which stays within 0.3 rad
 model:
   time: continuous
-  varying: [cosine]
-  A:
-    - [0, cosine, 0, 0]
-    - [0, -1/lag, 0, 0]
-    - [0, 0, 0, 1]
-    - [0, 0, 0, -1/lag]
-  B: [[0, 0], [1/lag, 0], [0, 0], [0, 1/lag]]
+  dynamics:
+    distance: speed*cos(heading)
+    speed: (speed_command - speed)/lag
+    heading: turn_rate
+    turn_rate: (turn_command - turn_rate)/lag
   latency: [0, 0.02] # from a tick to its command's effect, under a control loop of 100 Hz
   state_age: 0.04 # for odometry at 50 Hz, which diff_drive_controller publishes by default
 estimation_error: [0.001, 0.002, 0.001, 0.002] # of the odometry

@@ -162,7 +162,7 @@ def _problem_to_replay(arguments: argparse.Namespace, recording: Recording) -> t
 def _summarise(result: Run) -> None:
     problem, steps = result.problem, result.steps
     show("problem", f"{problem.name}, {count(len(steps), 'step')}")
-    if problem.truth is not None and problem.truth.dynamics:
+    if problem.truth is not None and not problem.truth.simulates_its_model:
         show("true plant", "simulation.dynamics; certified only as far as the model covers it")
     show("rungs", report.rung_shares(Counter(str(step.source) for step in steps)))
     show("certified", f"{result.certified.sum():,} of {count(len(steps), 'step')}")

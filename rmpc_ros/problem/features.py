@@ -23,8 +23,14 @@ def features_of(problem: Problem) -> Features:
 
 
 def resting_input(problem: Problem) -> Array:
-    """The input before the first step: the operating point's, or the nearest within the limits."""
-    return np.clip(features_of(problem).input, problem.input_min, problem.input_max)
+    """The input before the first step: the operating point's, or the nearest within the limits.
+
+    Under `model.dynamics` it is the one that holds the plant where it starts.
+    """
+    u = features_of(problem).input
+    if problem.truth is not None and problem.truth.nonlinear is not None:
+        u = u + problem.truth.nonlinear.start_input
+    return np.clip(u, problem.input_min, problem.input_max)
 
 
 def equilibria_of(A: Array, B: Array, sizes: Array, free: Mask) -> tuple[Array, Array]:

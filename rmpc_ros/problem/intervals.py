@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
-from rmpc_ros.problem.formulas import FUNCTIONS, ExpressionError
+from rmpc_ros.problem.formulas import CONSTANTS, FUNCTIONS, Expression, ExpressionError
 
 Interval = tuple[float, float]
 
@@ -13,6 +14,10 @@ def _hull(*values: float) -> Interval:
     if not all(map(math.isfinite, values)):
         raise OverflowError
     return min(values), max(values)
+
+
+def total(a: Interval, b: Interval) -> Interval:
+    return _hull(a[0] + b[0], a[1] + b[1])
 
 
 def product(a: Interval, b: Interval) -> Interval:
@@ -48,3 +53,20 @@ def image(function: str, a: Interval) -> Interval:
     except ValueError:
         outside = high if function in ("asin", "acos") and high > 1 else low
         raise ExpressionError(f"{function} has no real value at {outside:g}") from None
+
+
+def range_of(tree: Expression, box: Mapping[str, Interval]) -> Interval:
+    """An interval that holds every value of a formula, while each name is in its own."""
+    if isinstance(tree, float):
+        return tree, tree
+    if isinstance(tree, str):
+        return box[tree] if tree in box else (CONSTANTS[tree], CONSTANTS[tree])
+    a, *others = (range_of(operand, box) for operand in tree.operands)
+    if not others:
+        return image(tree.operator, a)
+    (b,) = others
+    if tree.operator in ("+", "-"):
+        return total(a, b if tree.operator == "+" else (-b[1], -b[0]))
+    if tree.operator in ("*", "/"):
+        return product(a, b if tree.operator == "*" else power(b, -1))
+    return power(a, b[0]) if b[0] == b[1] else image("exp", product(b, image("log", a)))

@@ -7,10 +7,12 @@ low − jT and high − jT, where T is the sample time.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 _SAME_TIME = 1e-9  # sample times, so that 0.3 s counts as three steps of 0.1 s
+# For a file with a latency and no state_age, the node tries these ages in turn. In sample times.
+UNSTATED_AGES = (1.3, 0.6, 0.25)
 
 
 class Spell(NamedTuple):
@@ -57,6 +59,16 @@ class Timing:
     def history(self) -> float:
         """How long before a tick the earlier of the two measurements that it uses may lie."""
         return self.oldest + self.longest_interval if self.oldest else 0.0
+
+    @property
+    def longest_unchecked(self) -> float:
+        """The longest time from a state that is known to be within the limits to the next tick.
+
+        If the file states no age, this allows for any that the node may choose.
+        """
+        if self.state_age is None and not self.is_whole:
+            return replace(self, state_age=max(UNSTATED_AGES) * self.sample_time).history
+        return max(self.history, self.sample_time)
 
     @property
     def middle(self) -> float:

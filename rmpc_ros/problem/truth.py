@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import expm, matrix_balance
 
 from rmpc_ros.arrays import Array
+from rmpc_ros.problem.equations import Nonlinear
 from rmpc_ros.problem.formulas import Expression, ExpressionError, names_in
 from rmpc_ros.problem.model import AffineMatrix, Model, Parameter
 from rmpc_ros.problem.terms import Term
@@ -24,6 +25,14 @@ class Truth:
     terms: Mapping[str, tuple[Term, Parameter]]
     hold: float | None  # the sample time of a continuous plant
     dynamics: tuple[Expression, ...] = ()  # ẋ or x⁺, to simulate in place of A x + B u
+    nonlinear: Nonlinear | None = None  # under `model.dynamics`; `plant` is then its linear form
+
+    @property
+    def largest_w(self) -> Array:
+        """The bound on each entry of the w of `plant`. A linear form adds entries of size one."""
+        stated = self.stated.bound.max(axis=0)
+        added = self.plant.nominal.shape[1] - sum(self.stated.B.shape) - len(stated)
+        return np.concatenate((stated, np.ones(added)))
 
     @property
     def used_parameters(self) -> set[str]:
@@ -35,8 +44,15 @@ class Truth:
         """The names that the formulas of `dynamics` hold."""
         return {name for tree in self.dynamics for name in names_in(tree)}
 
+    @property
+    def simulates_its_model(self) -> bool:
+        """Whether a simulation runs the very plant that a certificate is about."""
+        return self.dynamics == (self.nonlinear.equations.formulas if self.nonlinear else ())
+
     def _at(self, matrix: AffineMatrix, values: Mapping[str, float]) -> Array:
         total = matrix.nominal.copy()
+        if self.nonlinear:  # its terms are taken at the equilibrium
+            values = {**values, **self.nonlinear.at_rest}
         for name, slope in matrix.slopes.items():
             term, span = self.terms[name]
             try:
@@ -47,8 +63,8 @@ class Truth:
         return total
 
     def stated_at(self, values: Mapping[str, float]) -> Array:
-        """[A B Bw] in the file's time domain."""
-        return self._at(self.plant, values)
+        """[A B Bw] in the file's time domain, with the stated disturbances alone."""
+        return self._at(self.plant, values)[:, : sum(self.stated.B.shape) + self.stated.Bw.shape[1]]
 
     def step_at(self, values: Mapping[str, float]) -> Array:
         """Φ with x⁺ = Φ (x, u, w), exact for a zero-order hold."""

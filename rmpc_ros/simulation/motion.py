@@ -8,11 +8,9 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem, ProblemError
+from rmpc_ros.problem.equations import Equations, MotionError
 from rmpc_ros.problem.features import features_of
-from rmpc_ros.problem.formulas import value_of
 from rmpc_ros.problem.truth import Truth
-
-_EVALUATIONS = 50_000  # of the formulas in one sample
 
 
 def true_step(
@@ -25,33 +23,11 @@ def true_step(
     if not truth.dynamics:
         point = features_of(problem)
         return point.state + truth.step_at(values) @ np.r_[x - point.state, u - point.input, w]
-    known = {**values, **dict(zip(problem.inputs, u.tolist()))}
-    pushed = truth.stated_at(values)[:, len(x) + len(u) :] @ w
-    evaluations = 0
-
-    def fault(cause: str) -> ProblemError:
-        cause = f"{cause}, from the state {x.tolist()} with the input {u.tolist()}"
-        return ProblemError(cause, problem.source, key="simulation.dynamics")
-
-    def formulas(_: float, state: Array) -> Array:
-        nonlocal evaluations
-        evaluations += 1
-        if evaluations > _EVALUATIONS:
-            raise fault("the motion is too abrupt to integrate")
-        known.update(zip(problem.states, state.tolist()))
-        try:
-            result = np.array([value_of(tree, known) for tree in truth.dynamics]) + pushed
-        except (ArithmeticError, ValueError) as error:
-            raise fault(f"a formula has no value ({error})") from None
-        if not np.isfinite(result).all():
-            raise fault("a formula has no finite value")
-        return result
-
-    if truth.hold is None:
-        return formulas(0.0, x)
-    from scipy.integrate import solve_ivp  # slow to import
-
-    solution = solve_ivp(formulas, (0, truth.hold), x, method="LSODA", rtol=1e-10, atol=1e-13)
-    if not solution.success:
-        raise fault(f"the integration failed ({solution.message})")
-    return np.array(solution.y[:, -1])
+    equations = Equations(problem.states, problem.inputs, truth.dynamics, truth.hold is not None)
+    push = truth.stated_at(values)[:, len(x) + len(u) :] @ w if w.any() else np.zeros(len(x))
+    try:
+        return equations.step(x, u, values, push, truth.hold or 0.0)
+    except MotionError as error:
+        cause = f"{error}, from the state {x.tolist()} with the input {u.tolist()}"
+        section = "model" if truth.simulates_its_model else "simulation"
+        raise ProblemError(cause, problem.source, key=f"{section}.dynamics") from None

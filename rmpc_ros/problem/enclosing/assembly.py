@@ -150,12 +150,13 @@ def _truth(statement: Statement) -> Truth | None:
     no_rows = [AffineMatrix(np.zeros((0, size))) for size in plant.model.B.shape]
     rows = [[limit.C, limit.Du] for limit in statement.limits if limit.staged]
     return Truth(
-        stated=plant.model,
+        stated=statement.equations.stated if statement.equations else plant.model,
         plant=plant.stacked(),
         limits=AffineMatrix.block([no_rows, *rows]),
         terms=statement.terms,
         hold=statement.sample_time if plant.continuous else None,
         dynamics=statement.dynamics,
+        nonlinear=statement.equations.nonlinear if statement.equations else None,
     )
 
 

@@ -110,7 +110,7 @@ class _Window:
         self._L, R, terms = _channels(truth, n + m)
         self._Rx, self._Ru = R[:, :n], R[:, n:]
         directions = [Bw, *(slope[:, n + m :] for slope in truth.plant.slopes.values())]
-        W = np.hstack([each * truth.stated.bound.max(axis=0) for each in directions])
+        W = np.hstack([each * truth.largest_w for each in directions])
         self._W = W[:, W.any(axis=0)]
 
         picks = np.eye(n + (memory + 1) * m)

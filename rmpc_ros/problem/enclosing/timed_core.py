@@ -96,6 +96,9 @@ def with_timing(core: Problem, problem: Problem, features: Features) -> Problem:
     truth, timing, n = problem.truth, features.timing, len(problem.states)
     assert truth is not None and timing is not None
     key = "model.state_age" if timing.oldest else "model.latency"
+    if truth.nonlinear and timing.history > truth.nonlinear.seconds:
+        cause = "the equations were enclosed for a shorter age; expected it in the problem file"
+        raise ProblemError(cause, problem.source, key=key)
     try:
         timed = timed_step(truth, timing, problem.inputs, features.memory, tuple(features.error))
     except TooLongError as error:

@@ -18,8 +18,8 @@ from rmpc_ros.problem.model import Parameter
 from rmpc_ros.problem.terms import Compound, Term
 
 _WORDS = {"inf": math.inf, "infinity": math.inf, "nan": math.nan}
-_ONE = Term()
-_Sum = dict[Term, float]  # always holds the constant, under _ONE
+ONE = Term()
+Sum = dict[Term, float]  # always holds the constant, under ONE
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ def evaluate(tree: Expression, parameters: Mapping[str, Parameter]) -> Affine:
         return Affine(tree)
     box: dict[str, Interval] = {}
     try:
-        total = _expand(tree, parameters, box)
-        nominal, slopes, terms = total.pop(_ONE), {}, {}
+        total = expand(tree, parameters, box)
+        nominal, slopes, terms = total.pop(ONE), {}, {}
         for term, size in total.items():
             span = Parameter(term.name, *term.range(box))
             nominal += size * span.centre
@@ -49,63 +49,61 @@ def evaluate(tree: Expression, parameters: Mapping[str, Parameter]) -> Affine:
     return Affine(nominal, slopes, terms)
 
 
-def _expand(
-    tree: Expression, parameters: Mapping[str, Parameter], box: dict[str, Interval]
-) -> _Sum:
+def expand(tree: Expression, parameters: Mapping[str, Parameter], box: dict[str, Interval]) -> Sum:
     """Multiply out. `box` gains the range of each uncertain parameter that is met."""
     if isinstance(tree, float):
-        return {_ONE: tree}
+        return {ONE: tree}
     if isinstance(tree, str):
         return _look_up(tree, parameters, box)
-    operands = [_expand(operand, parameters, box) for operand in tree.operands]
-    return _apply(tree.operator, operands[0], operands[-1], box)
+    operands = [expand(operand, parameters, box) for operand in tree.operands]
+    return apply(tree.operator, operands[0], operands[-1], box)
 
 
-def _look_up(name: str, parameters: Mapping[str, Parameter], box: dict[str, Interval]) -> _Sum:
+def _look_up(name: str, parameters: Mapping[str, Parameter], box: dict[str, Interval]) -> Sum:
     if name in parameters:
         parameter = parameters[name]
         if not parameter.uncertain:
-            return {_ONE: parameter.low}
+            return {ONE: parameter.low}
         box[name] = parameter.low, parameter.high
-        return {_ONE: 0.0, Term(((name, 1),)): 1.0}
+        return {ONE: 0.0, Term(((name, 1),)): 1.0}
     if name in CONSTANTS:
-        return {_ONE: CONSTANTS[name]}
+        return {ONE: CONSTANTS[name]}
     if name.lower() in _WORDS:
-        return {_ONE: _WORDS[name.lower()]}
+        return {ONE: _WORDS[name.lower()]}
     raise ExpressionError(f"undefined parameter {quote(name)}; {suggest(name, parameters)}")
 
 
-def _apply(operator: str, a: _Sum, b: _Sum, box: Mapping[str, Interval]) -> _Sum:
+def apply(operator: str, a: Sum, b: Sum, box: Mapping[str, Interval]) -> Sum:
     if operator in ("+", "-"):
         sign = 1.0 if operator == "+" else -1.0
-        return _collect([*a.items(), *((term, sign * size) for term, size in b.items())])
+        return collect([*a.items(), *((term, sign * size) for term, size in b.items())])
     if operator == "*":
-        return _collect([(s * t, x * y) for s, x in a.items() for t, y in b.items()])
+        return collect([(s * t, x * y) for s, x in a.items() for t, y in b.items()])
     if operator == "/":
         if len(b) == 1:
-            return _collect([(term, size / b[_ONE]) for term, size in a.items()])
-        return _apply("*", a, _power(b, -1.0, box), box)
+            return collect([(term, size / b[ONE]) for term, size in a.items()])
+        return apply("*", a, _power(b, -1.0, box), box)
     if operator == "^" and len(b) > 1:
-        exponent = _apply("*", b, _apply("log", a, a, box), box)
-        return _apply("exp", exponent, exponent, box)
+        exponent = apply("*", b, apply("log", a, a, box), box)
+        return apply("exp", exponent, exponent, box)
     try:
         if operator == "^":
-            return _power(a, b[_ONE], box)
+            return _power(a, b[ONE], box)
         if len(a) == 1:
-            return {_ONE: FUNCTIONS[operator](a[_ONE])}
+            return {ONE: FUNCTIONS[operator](a[ONE])}
     except ExpressionError:
         raise
     except ValueError:
-        raise ExpressionError(f"{operator} has no real value at {a[_ONE]:g}") from None
-    return _single(Term(((Compound(operator, _summands(a)), 1),)), 1.0, box)
+        raise ExpressionError(f"{operator} has no real value at {a[ONE]:g}") from None
+    return _single(Term(((Compound(operator, summands_of(a)), 1),)), 1.0, box)
 
 
-def _power(a: _Sum, exponent: float, box: Mapping[str, Interval]) -> _Sum:
+def _power(a: Sum, exponent: float, box: Mapping[str, Interval]) -> Sum:
     if len(a) == 1:
-        return {_ONE: math.pow(a[_ONE], exponent)}
+        return {ONE: math.pow(a[ONE], exponent)}
     if exponent in (0, 1):
-        return a if exponent else {_ONE: 1.0}
-    summands = _summands(a)
+        return a if exponent else {ONE: 1.0}
+    summands = summands_of(a)
     if not exponent.is_integer():
         return _single(Term(((Compound(exponent, summands), 1),)), 1.0, box)
     base, size = summands[0]
@@ -115,25 +113,25 @@ def _power(a: _Sum, exponent: float, box: Mapping[str, Interval]) -> _Sum:
     return _single(raised, math.pow(size, exponent), box)
 
 
-def _single(term: Term, size: float, box: Mapping[str, Interval]) -> _Sum:
+def _single(term: Term, size: float, box: Mapping[str, Interval]) -> Sum:
     if len(term.name) > 2 * capacity.EXPRESSION_CHARACTERS:
         raise ExpressionError(
             "too intricate in the uncertain parameters; give a part its own range"
         )
     term.range(box)  # refuses a pole now, before it can cancel
-    return _collect([(term, size)])
+    return collect([(term, size)])
 
 
-def _summands(a: _Sum) -> tuple[tuple[Term, float], ...]:
-    ordered = sorted(a.items(), key=lambda item: (item[0] == _ONE, item[0].name))
+def summands_of(a: Sum) -> tuple[tuple[Term, float], ...]:
+    ordered = sorted(a.items(), key=lambda item: (item[0] == ONE, item[0].name))
     return tuple((term, size) for term, size in ordered if size)
 
 
-def _collect(summands: list[tuple[Term, float]]) -> _Sum:
-    total = {_ONE: 0.0}
+def collect(summands: list[tuple[Term, float]]) -> Sum:
+    total = {ONE: 0.0}
     for term, size in summands:
         total[term] = total.get(term, 0.0) + size
-    total = {term: size for term, size in total.items() if size or term == _ONE}
+    total = {term: size for term, size in total.items() if size or term == ONE}
     if len(total) > capacity.TERMS + 1:
         raise ExpressionError(f"expected at most {capacity.TERMS} uncertain terms, multiplied out")
     return total

@@ -39,14 +39,20 @@ def read_operating_point(
         else np.zeros(len(own))
         for key, own in (("state", names.states), ("input", names.inputs))
     )
+    if entry:
+        require_certain_limits(entry, rows, x, u)
+    return x, u
+
+
+def require_certain_limits(entry: Entry, rows: Sequence[StatedLimit], x: Array, u: Array) -> None:
+    """Refuse an operating point at which the value of a limit depends on a parameter."""
     for row in rows:
         for term in (*row.C.slopes, *row.Du.slopes):
-            if entry and (row.C.slope(term) @ x + row.Du.slope(term) @ u).any():
+            if (row.C.slope(term) @ x + row.Du.slope(term) @ u).any():
                 entry.fail(
                     f"the limit {quote(row.name)} has an uncertain value at this point, through "
                     f"{term}; expected uncertain coefficients only where the point is zero"
                 )
-    return x, u
 
 
 def read_features(

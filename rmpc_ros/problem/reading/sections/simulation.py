@@ -4,36 +4,24 @@ from __future__ import annotations
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem.definition import Scenario
-from rmpc_ros.problem.errors import quote, suggest
-from rmpc_ros.problem.formulas import CONSTANTS, Expression, ExpressionError, names_in
-from rmpc_ros.problem.model import Model
+from rmpc_ros.problem.errors import suggest
+from rmpc_ros.problem.formulas import Expression
+from rmpc_ros.problem.model import Model, Parameter
 from rmpc_ros.problem.reading.by_name import listed
 from rmpc_ros.problem.reading.entry import Entry
-from rmpc_ros.problem.reading.parser import parse
+from rmpc_ros.problem.reading.sections.formulas import FormulaReader
 from rmpc_ros.problem.reading.values import Reader
 
 SIMULATION_KEYS = ("initial_state", "parameters", "dynamics")
 
 
 def read_dynamics(
-    entry: Entry, states: tuple[str, ...], inputs: tuple[str, ...], parameters: list[str]
+    entry: Entry, states: tuple[str, ...], inputs: tuple[str, ...], parameters: Reader | list[str]
 ) -> tuple[Expression, ...]:
-    """Return the nonlinear true plant, as one formula for each state."""
-    fields, known = entry.fields(states), [*states, *inputs, *parameters]
-    trees: list[Expression] = []
-    for item in (fields[state] for state in states):
-        if not isinstance(item.value, str | float):
-            item.fail(f"expected a formula, found {item.describe()}")
-        try:
-            trees.append(parse(str(item.value)))
-        except ExpressionError as error:
-            item.fail(f"in {item.describe()}: {error}")
-        for name in names_in(trees[-1]):
-            if known.count(name) > 1:
-                item.fail(f"{quote(name)} is a parameter and also a state or input; rename one")
-            if name not in known and name not in CONSTANTS:
-                item.fail(f"undefined name {quote(name)}; {suggest(name, known)}")
-    return tuple(trees)
+    """Return the true plant as a formula for each state, given the parameters or their names."""
+    if not isinstance(parameters, Reader):
+        parameters = Reader(Parameter(name, 0.0, 0.0) for name in parameters)
+    return FormulaReader(parameters, states, inputs).for_each_state(entry)
 
 
 def read_scenario(
@@ -47,6 +35,8 @@ def read_scenario(
     known = [*reader.parameters, *(b.name for b in model.blocks if b.kind == "scalar")]
     values = {}
     for name, item in (fields["parameters"].mapping() if "parameters" in fields else {}).items():
+        if name in reader.derived:
+            item.fail("it follows from other parameters; expected values for those")
         if name not in known:
             item.fail(f"undefined parameter; {suggest(name, dict.fromkeys(known))}")
         values[name] = reader.number(item)

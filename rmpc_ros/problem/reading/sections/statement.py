@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
@@ -17,6 +20,12 @@ from rmpc_ros.problem.reading.by_name import model_as_lists
 from rmpc_ros.problem.reading.entry import Entry
 from rmpc_ros.problem.reading.links import resolve_links
 from rmpc_ros.problem.reading.sections.cost import read_cost
+from rmpc_ros.problem.reading.sections.dynamics import (
+    Linearised,
+    has_dynamics,
+    read_equations,
+    without_dynamics,
+)
 from rmpc_ros.problem.reading.sections.features import (
     FEATURE_KEYS,
     read_features,
@@ -71,12 +80,13 @@ class Statement:
     reference: Array  # of one by name, the named states and otherwise the operating point
     table: TableSpec | None
     simulation: Scenario
-    dynamics: tuple[Expression, ...]  # of `simulation.dynamics`
+    dynamics: tuple[Expression, ...]  # what a simulation runs, if that is formulas
     features: Features | None
     document: Entry  # by which a later fault names its place in the file
     matrix_files: tuple[str, ...]
     outputs: Outputs | None = None
     named_reference: Mapping[str, float | Array] | None = None
+    equations: Linearised | None = None  # of `model.dynamics`
 
 
 def read_statement(document: Entry, default_name: str, folder: Path) -> Statement:
@@ -101,7 +111,9 @@ def read_statement(document: Entry, default_name: str, folder: Path) -> Statemen
 
     # The plant, its limits and its cost.
     fields["model"] = model_as_lists(fields["model"], states, inputs)
-    plant = read_plant(fields["model"], reader, len(states), len(inputs), horizon)
+    n, m, by_equations = len(states), len(inputs), has_dynamics(fields["model"])
+    model = without_dynamics(fields["model"], n, m) if by_equations else fields["model"]
+    plant = read_plant(model, reader, n, m, horizon)
     limit_reader = LimitReader(reader, plant.model, names, outputs)
     limits = limit_reader.constraints(fields["constraints"]) if "constraints" in fields else []
     terminal = _terminal_kind(fields.get("terminal"))
@@ -112,11 +124,31 @@ def read_statement(document: Entry, default_name: str, folder: Path) -> Statemen
     _refuse_varying_limits(plant, limits, sway)
 
     # Where the plant works, and how it is simulated.
-    point = read_operating_point(fields.get("operating_point"), reader, limits, names)
+    features_at = partial(
+        read_features,
+        fields,
+        reader,
+        limits,
+        names,
+        sample_time=sample_time,
+        horizon=horizon,
+        continuous=plant.continuous,
+    )
+    equations, dynamics = None, tuple[Expression, ...]()
+    if by_equations:
+        features = features_at((np.zeros(n), np.zeros(m)))
+        equations = read_equations(fields, reader, names, plant, limits, features, sample_time)
+        plant, features, start = equations.plant, equations.features, equations.start
+        dynamics = equations.nonlinear.equations.formulas
+        point = equations.nonlinear.point[:n], equations.nonlinear.point[n:]
+        reader.terms |= equations.form.terms
+        sway |= equations.form.sway
+    else:
+        point = read_operating_point(fields.get("operating_point"), reader, limits, names)
+        features, start = features_at(point), point[0]
     simulation = fields["simulation"].fields((), SIMULATION_KEYS) if "simulation" in fields else {}
-    dynamics: tuple[Expression, ...] = ()
     if "dynamics" in simulation:
-        dynamics = read_dynamics(simulation["dynamics"], states, inputs, list(reader.parameters))
+        dynamics = read_dynamics(simulation["dynamics"], states, inputs, reader)
     reference, named_reference = point[0][None], None
     if entry := fields.get("reference"):
         reference = named_states(read_reference(entry, reader, names, horizon), states, point[0])
@@ -137,22 +169,14 @@ def read_statement(document: Entry, default_name: str, folder: Path) -> Statemen
         terminal=terminal,
         reference=reference[0] if len(reference) == 1 else reference,
         table=read_table(fields["table"], reader, states, limits) if "table" in fields else None,
-        simulation=read_scenario(simulation, reader, plant.model, states, point[0]),
+        simulation=read_scenario(simulation, reader, plant.model, states, start),
         dynamics=dynamics,
-        features=read_features(
-            fields,
-            reader,
-            limits,
-            names,
-            point,
-            sample_time=sample_time,
-            horizon=horizon,
-            continuous=plant.continuous,
-        ),
+        features=features,
         document=document,
         matrix_files=matrix_files,
         outputs=names.outputs if outputs else None,
         named_reference=named_reference,
+        equations=equations,
     )
 
 
