@@ -2,28 +2,18 @@
 
 from __future__ import annotations
 
-import csv
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from rmpc_ros.recordings.bag import read_bag_streams, read_parameters
+from rmpc_ros.recordings.csv_files.options import CsvOptions as CsvOptions
+from rmpc_ros.recordings.csv_files.table import read_table
+from rmpc_ros.recordings.rows import from_table
 from rmpc_ros.recordings.streams import Streams
 
 _BAG_SUFFIXES = (".mcap", ".db3", ".bag")
-
-
-@dataclass(frozen=True)
-class CsvOptions:
-    """What a CSV file may leave open. None means that the file itself must show it."""
-
-    columns: Mapping[str, str] = field(default_factory=dict)  # a signal's or the time's header
-    time_unit: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
 
 
 @dataclass(frozen=True)
@@ -65,16 +55,5 @@ def read_streams(
 
     An input in a row acts from that row's time on. Raises ValueError with the file and the cause.
     """
-    with open(path, encoding="utf-8-sig", newline="") as file:
-        header, *rows = filter(None, csv.reader(file))
-    header = [name.strip().removeprefix("state.").removeprefix("input.") for name in header]
-    names = ["time", *states, *inputs]
-    if absent := [name for name in names if name not in header]:
-        raise ValueError(f"{path}:1: no column for {', '.join(absent)}")
-    places = [header.index(name) for name in names]
-    table = np.array([[float(row[place] or "nan") for place in places] for row in rows])
-    x, u = table[:, 1 : 1 + len(states)], table[:, 1 + len(states) :]
-    whole = np.isfinite(x).all(axis=1)
-    origin = table[whole, 0][0]
-    times = table[:, 0] - origin
-    return Streams(round(origin * 1e9), times[whole], x[whole], times, u).with_gaps(sample_time)
+    table = read_table(os.fspath(path), states, inputs, sample_time, options or CsvOptions())
+    return from_table(table, len(states), sample_time)

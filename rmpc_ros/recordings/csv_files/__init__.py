@@ -1,0 +1,1 @@
+"""Reads columns of numbers from a CSV file, however a logger or a spreadsheet saved it."""
