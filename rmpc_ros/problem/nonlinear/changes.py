@@ -7,6 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
 
 from rmpc_ros.problem.formulas import ExpressionError
 from rmpc_ros.problem.intervals import Interval
@@ -17,11 +20,19 @@ from rmpc_ros.problem.terms import Compound, Term
 Change = dict[str, Sum]  # the coefficient of each signal
 Factor = tuple[str | Compound, int]  # with its power
 
-# A term such as tanh(100 v) is better taken as a bounded push. It is, if its coefficients would
-# leave this many times as much doubt at the edge of the region.
-_TOO_STEEP = 3.0
+# A term such as tanh(100 v) is better taken as a line and a bounded push. It is, if its chords
+# would leave this many times as much doubt at the edge of the region. For sin θ about 0 they leave 2.
+_TOO_BENT = 2.3
+_SAMPLES = 64  # to which that line is fitted
 _HIGHEST_POWER = 16
 _AT_EVERY_REST = 0.25  # the weight of a signal that is the same at every equilibrium
+
+
+class Split(NamedTuple):
+    """A term as  push + Σ coefficient · (signal − its value at rest)."""
+
+    push: Sum
+    change: Change
 
 
 class UnlimitedError(ValueError):
@@ -62,18 +73,46 @@ class Changes:
         """Return a term's value at the equilibrium, which may still depend on parameters."""
         return self._product(map(self._factor_at_rest, term.factors))
 
-    def of(self, term: Term) -> Change | None:
-        """Return the best way to write a term's change, or None if it is best taken as a push."""
+    def of(self, term: Term) -> Split:
+        """Return the best way to write a term."""
+        held = Term(tuple(factor for factor in term.factors if not self.moves(Term((factor,)))))
+        moving = Term(tuple(factor for factor in term.factors if factor not in held.factors))
+        push, change = self._of_moving(moving)
+        return Split(self._product([as_sum(held), push]), self._combined([(as_sum(held), change)]))
+
+    def _of_moving(self, term: Term) -> Split:
+        """Return the term by its chords, unless a straight line and a push fit it far better."""
         try:
-            change = self._of_term(term)
-            doubt = self._doubt(change, weighted=False)
+            by_chords = Split(self.at_rest(term), self._of_term(term))
+            doubt = self._doubt(by_chords.change, weighted=False)
         except (ExpressionError, OverflowError):  # such as √x about zero
-            return None
-        if doubt and term.parameters.keys() <= self._box.keys():
-            difference = apply("-", as_sum(term), self.at_rest(term), self._box)
-            if doubt > _TOO_STEEP * max(map(abs, as_term(difference).range(self._box))):
-                return None
-        return change
+            if not term.parameters.keys() <= self._box.keys():
+                raise
+            return self._by_line(term)[0]
+        if not doubt or not term.parameters.keys() <= self._box.keys():
+            return by_chords
+        by_line, distance = self._by_line(term)
+        return by_line if doubt > _TOO_BENT * distance else by_chords
+
+    def _by_line(self, term: Term) -> tuple[Split, float]:
+        """Fit a line through the term's value at rest. Also estimate its distance from it."""
+        names = sorted(term.parameters)
+        signals = [name for name in names if name in self._rest]
+        shares = np.clip(np.random.default_rng(0).uniform(-0.1, 1.1, (_SAMPLES, len(names))), 0, 1)
+        low, high = np.array([self._box[name] for name in names]).T
+        points = [
+            dict(zip(names, np.minimum(low + s * (high - low), high).tolist())) for s in shares
+        ]
+        moves = np.array([[point[name] - self._rest[name] for name in signals] for point in points])
+        rises = np.array([term.at(point) - term.at({**point, **self._rest}) for point in points])
+        sizes = np.abs(moves).max(axis=0)
+        slopes = [float(f"{a:.3g}") for a in np.linalg.lstsq(moves / sizes, rises, None)[0] / sizes]
+
+        push = [(term, 1.0)]
+        for name, slope in zip(signals, slopes):
+            push += [(Term(((name, 1),)), -slope), (ONE, slope * self._rest[name])]
+        change = {name: as_sum(ONE, slope) for name, slope in zip(signals, slopes)}
+        return Split(collect(push), change), float(np.abs(rises - moves @ slopes).max())
 
     def _of_term(self, term: Term) -> Change:
         """Try each factor as the last. Every other one then stands in the last's coefficient."""

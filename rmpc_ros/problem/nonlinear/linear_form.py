@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Set
+from collections.abc import Collection, Mapping, Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,7 @@ from rmpc_ros.problem.model import AffineMatrix, Parameter
 from rmpc_ros.problem.nonlinear.changes import Changes, as_sum, as_term
 from rmpc_ros.problem.nonlinear.grouping import Group, Place, grouped
 from rmpc_ros.problem.nonlinear.ranges import tight_range
-from rmpc_ros.problem.reading.affine import Sum, collect, expand, summands_of
+from rmpc_ros.problem.reading.affine import ONE, Sum, collect, expand, summands_of
 from rmpc_ros.problem.terms import Term
 
 _ROUNDING = 1e-10  # of the numbers that cancel at the equilibrium
@@ -42,13 +42,24 @@ class LinearForm:
     sway: dict[str, float]  # see `Reader.sway`
     origins: dict[str, str]  # see `Nonlinear.origins`
 
+    def doubt(self, reach: Array, signals: Collection[str]) -> Array:
+        """Rate what the terms in the `signals` leave open in each formula, within `reach` of z̄.
+
+        A push counts twice, since it does not fade towards the equilibrium.
+        """
+        total = np.zeros(len(self.matrix.nominal))
+        for name, (term, _) in self.terms.items():
+            if not term.parameters.keys().isdisjoint(signals):
+                total += np.abs(self.matrix.slope(name)) @ reach
+                total += 2 * np.abs(self.pushes.slope(name)).sum(axis=1)
+        return total
+
 
 @dataclass(frozen=True, eq=False)
 class Setting:
     """Where the equations are to be enclosed."""
 
     point: Array  # the equilibrium, at the middle of the parameters' ranges
-    sizes: Array  # typical ones, of each signal
     mobility: Array  # see `Changes`
     region: Mapping[str, Interval]  # of the signals that enter nonlinearly
     parameters: Mapping[str, Parameter]
@@ -93,10 +104,9 @@ class _Builder:
         names = {k: Parameter(k, *sides) for k, sides in ranges.items()}
         total = expand(self._equations.formulas[row], {**self._setting.parameters, **names}, {})
         for term, size in total.items():
-            change, source = changes.of(term), f"{term.name} in {signals[row]}"
-            pushing = as_sum(term) if change is None else changes.at_rest(term)
-            parts = [(self._pushes[row, 0], pushing)]
-            for signal, coefficient in (change or {}).items():
+            (push, change), source = changes.of(term), f"{term.name} in {signals[row]}"
+            parts = [(self._pushes[row, 0], push)]
+            for signal, coefficient in change.items():
                 parts.append((self._coefficients[row, signals.index(signal)], coefficient))
             for entry, part in parts:
                 entry += [(each, size * x) for each, x in part.items() if x]
@@ -113,7 +123,10 @@ class _Builder:
         return LinearForm(matrix, pushes, self._terms, sway, self._origins)
 
     def _matrix(self) -> AffineMatrix:
-        """A term in the parameters alone stays by itself, just as it would in a stated A or B."""
+        """A term in the parameters alone stays by itself, as it would in a stated A or B.
+
+        The exception is one whose only entry has other terms, which move with the signals.
+        """
         shape = len(self._equations.states), len(self._equations.signals)
         fixed: dict[Term, dict[Place, float]] = defaultdict(dict)
         moving: dict[Place, Sum] = defaultdict(dict)
@@ -123,6 +136,9 @@ class _Builder:
                     moving[place][term] = size
                 else:
                     fixed[term][place] = size
+        for term, (place, *others) in list(fixed.items()):
+            if term != ONE and place in moving and not others:
+                moving[place][term] = fixed.pop(term)[place]
         groups = [Group(as_sum(term), pattern) for term, pattern in fixed.items()] + grouped(moving)
 
         nominal, slopes = np.zeros(shape), dict[str, Array]()
@@ -135,13 +151,16 @@ class _Builder:
 
     def _columns_of_pushes(self, nominal: Array) -> AffineMatrix:
         """Cover what is left at the equilibrium when the parameters are not in the middle."""
-        setting, n = self._setting, len(nominal)
-        noise = _ROUNDING * (np.abs(nominal) @ (np.abs(setting.point) + setting.sizes))
+        setting, n, middle = self._setting, len(nominal), self._centres | self._rest
+        cancelling = [
+            sum(abs(x * t.at(middle)) for t, x in self._pushes[row, 0]) for row in range(n)
+        ]
+        noise = _ROUNDING * (np.abs(nominal) @ np.abs(setting.point) + cancelling)
         entries = {place: collect(summands) for place, summands in self._pushes.items()}
         columns = []
         for group in grouped(entries):
             term, direction = as_term(group.total), _as_matrix(group.pattern, (n, 1))
-            usual = term.at(self._centres | self._rest)
+            usual = term.at(middle)
             size = max(abs(end - usual) for end in tight_range(term, self._box))
             if (size * np.abs(direction[:, 0]) <= noise).all():
                 continue

@@ -11,11 +11,12 @@ import numpy as np
 from rmpc_ros.arrays import Array, Mask
 from rmpc_ros.problem.equations import Equations, MotionError
 
-_BALANCE_WEIGHTS = (1.0, 30.0, 1e3)  # in turn, beside a weight of 1 on what is wanted
-_TIE_WEIGHT = 1e-3  # on the distance from the plain point
+# In turn, the weights on the imbalance and on the distance from the plain point. The wish has 1.
+_WEIGHTS = ((1.0, 1e-3), (30.0, 1e-3), (1e3, 1e-3), (1e3, 0.0))
+_NO_LIMIT = 1e6  # times a signal's value; a limit that is further off says nothing of its size
 _UNDEFINED = 1e6  # the imbalance, in typical sizes, where a formula has no value
 _STARTS, _NEWTON_STEPS = 8, 30
-_BALANCED, _RANK = 1e-11, 1e-7  # in typical sizes
+_ZERO, _BALANCED, _RANK = 1e-13, 1e-11, 1e-7  # in typical sizes
 NEAR = 1e-3  # typical sizes, within which an equilibrium counts as the one that was wanted
 
 
@@ -61,7 +62,12 @@ class RestFinder:
     def sizes(self, point: Array) -> Array:
         """Return half the width of each signal's limits, or else a size that suits `point`."""
         half, own = (self._upper - self._lower) / 2, np.maximum(np.abs(point), 1.0)
-        return np.where(half <= 1e3 * own, half, own)
+        return np.where(half <= _NO_LIMIT * own, half, own)
+
+    def reach(self, point: Array) -> Array:
+        """Return the distance to each signal's further limit, or else its size."""
+        further = np.maximum(self._upper - point, point - self._lower)
+        return np.where(np.isfinite(further), further, self.sizes(point))
 
     def unit_slopes(self, point: Array) -> Array:
         """Return the imbalance's slopes in typical sizes, with each row of length one or zero."""
@@ -109,15 +115,15 @@ class RestFinder:
         of_rows = self._row_sizes(plain + sizes * move, sizes)
         of_wishes = np.abs(wish.rows) @ sizes
 
-        def errors(move: Array, weight: float) -> Array:
+        def errors(move: Array, weight: float, tie: float) -> Array:
             point = plain + sizes * move
             balance = np.nan_to_num(self._imbalance(point) / of_rows, nan=_UNDEFINED)
             missed = (wish.rows @ point - wish.values) / of_wishes
-            return np.concatenate((weight * balance, missed, _TIE_WEIGHT * move))
+            return np.concatenate((weight * balance, missed, tie * move))
 
-        for weight in _BALANCE_WEIGHTS:
+        for weights in _WEIGHTS:
             move = least_squares(
-                errors, move, bounds=bounds, args=(weight,), gtol=1e-12, max_nfev=60
+                errors, move, bounds=bounds, args=weights, gtol=1e-12, max_nfev=60
             ).x
         return np.asarray(plain + sizes * move)
 
@@ -132,11 +138,14 @@ class RestFinder:
         point = np.where(pinned, np.clip(rounded, self._lower, self._upper), point)
         for _ in range(_NEWTON_STEPS):
             error = self._imbalance(point) / of_rows
-            if not np.abs(error).max() > 1e-15:
-                break
+            if not np.isfinite(error).all():
+                return None
             slopes = self._slopes(point, sizes) / of_rows[:, None] * ~pinned
-            point = point - sizes * np.linalg.lstsq(slopes, error, rcond=1e-12)[0]
-        point = _rounded(point, sizes, 13)
+            move = np.linalg.lstsq(slopes, error, rcond=1e-12)[0] * ~pinned
+            point = point - sizes * move
+            if (np.abs(sizes * move) <= 1e-15 * np.abs(point) + 1e-17 * sizes).all():
+                break
+        point = np.where(np.abs(point) > _ZERO * sizes, _rounded(point, np.abs(point), 12), 0.0)
         within = (self._lower - NEAR * sizes <= point) & (point <= self._upper + NEAR * sizes)
         allowed = _BALANCED * max(np.abs(point / sizes).max(), 1.0)
         balanced = np.abs(self._imbalance(point) / of_rows) <= allowed
@@ -153,5 +162,5 @@ def _choosable(slopes: Array, wish: Wish) -> Mask:
 
 
 def _rounded(point: Array, sizes: Array, digits: int) -> Array:
-    places = (digits - math.floor(math.log10(size)) for size in sizes)
+    places = (digits - math.floor(math.log10(size or 1.0)) for size in sizes)
     return np.array([round(value, place) + 0.0 for value, place in zip(point.tolist(), places)])

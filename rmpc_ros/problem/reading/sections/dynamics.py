@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -32,6 +32,7 @@ from rmpc_ros.problem.reading.sections.resting import read_rest
 from rmpc_ros.problem.reading.values import Reader
 
 _OWN_KEYS = ("dynamics", "where", "M")
+_FAR_TIGHTER = 0.61  # of the doubt about the reference, where tracking would be exact
 _ROUNDING = 1e-6  # of a limit's value: a state that is beyond it by less counts as on it
 
 
@@ -103,32 +104,50 @@ def read_equations(
     # 2. Find the equilibrium to write it about, and the one at which it starts.
     centres = {name: parameter.centre for name, parameter in reader.parameters.items()}
     finder = RestFinder(equations, centres, scope.lower, scope.upper)
-    point, start = read_rest(fields, reader, names, finder, len(plant.model.bound))
+    candidates, start = read_rest(fields, reader, names, finder, len(plant.model.bound))
 
+    # 3. Write the equations as a linear plant with uncertain terms.
+    def form_about(point: Array) -> LinearForm:
+        mobility = np.linalg.norm(null_space(finder.unit_slopes(point), 1e-7), axis=1).round(2)
+        setting = Setting(point, mobility, ranges, reader.parameters, plant.varying)
+        try:
+            return linear_form(equations, setting)
+        except UnlimitedError as error:
+            scope.refuse(error.signal)
+        except FormulaError as error:
+            entry.mapping().get(error.state, entry).fail(
+                f"{error}, within the limits or as far beyond them as one sample can lead"
+            )
+
+    point, form = _tightest(candidates, form_about, finder, equations.signals)
     n, m = plant.model.B.shape
     require_certain_limits(fields.get("operating_point", entry), limits, point[:n], point[n:])
     if features or point.any():
         features = replace(features or no_features(n, m), state=point[:n], input=point[n:])
-
-    # 3. Write the equations as a linear plant with uncertain terms.
-    sizes = finder.sizes(point)
-    mobility = np.linalg.norm(null_space(finder.unit_slopes(point), 1e-7), axis=1).round(2)
-    setting = Setting(point, sizes, mobility, ranges, reader.parameters, plant.varying)
-    try:
-        form = linear_form(equations, setting)
-    except UnlimitedError as error:
-        scope.refuse(error.signal)
-    except FormulaError as error:
-        entry.mapping().get(error.state, entry).fail(
-            f"{error}, within the limits or as far beyond them as one sample can lead"
-        )
-
     start_input = (start - point)[n:]
     nonlinear = Nonlinear(
         equations, point, scope.lower, scope.upper, ranges, form.origins, start_input, seconds
     )
     stated, enclosing = _plants(plant, form)
     return Linearised(enclosing, stated, form, nonlinear, features, start[:n])
+
+
+def _tightest(
+    candidates: list[Array],
+    form_about: Callable[[Array], LinearForm],
+    finder: RestFinder,
+    signals: tuple[str, ...],
+) -> tuple[Array, LinearForm]:
+    """Return the first point and its form, unless another's leaves far less doubt in the limits."""
+    best, *others = candidates
+    form = form_about(best)
+    for point in others:
+        doubt = form.doubt(finder.reach(best), signals)
+        if doubt.any():
+            other = form_about(point)
+            if (other.doubt(finder.reach(point), signals) <= _FAR_TIGHTER * doubt).all():
+                best, form = point, other
+    return best, form
 
 
 def _plants(plant: StatedPlant, form: LinearForm) -> tuple[Model, StatedPlant]:

@@ -17,8 +17,11 @@ from rmpc_ros.problem.reading.values import Reader
 
 def read_rest(
     fields: Mapping[str, Entry], reader: Reader, names: Names, finder: RestFinder, horizon: int
-) -> tuple[Array, Array]:
-    """Return the operating point, and the equilibrium nearest to the start, each as (x, u)."""
+) -> tuple[list[Array], Array]:
+    """Return the candidates for the operating point, and the equilibrium nearest to the start.
+
+    Each is a point (x, u). The file's reference comes first, if it may be one.
+    """
     n, m = len(names.states), len(names.inputs)
     on_states, on_inputs = np.split(np.eye(n + m), [n])
     nothing = Wish(np.zeros((0, n + m)), np.zeros(0))
@@ -46,21 +49,22 @@ def read_rest(
         rows, values = zip(*((part.rows, part.values) for part in (nothing, *parts)))
         wish = Wish(np.vstack(rows), np.concatenate(values))
         point = start = found(wish)
+        candidates = [point]
         if finder.miss(point, wish) > 10 * NEAR:
             nearest = ", ".join(
                 f"{k} = {v:.6g}" for k, v in zip(names.states + names.inputs, point)
             )
             entry.fail(f"it is no equilibrium within the limits; the nearest one has {nearest}")
     else:
-        point = start = found(nothing)
+        candidates = [start := found(nothing)]
         if entry := fields.get("reference"):
             reference = read_reference(entry, reader, names, horizon)
-            point = found(Wish(reference.rows, reference.levels[-1]))
+            candidates.insert(0, found(Wish(reference.rows, reference.levels[-1])))
 
     entry = fields["simulation"].mapping().get("initial_state") if "simulation" in fields else None
     if entry and entry.value is not None:
         start = found(_stated(entry, reader, names.states, on_states, "state"))
-    return point, start
+    return candidates, start
 
 
 def _stated(entry: Entry, reader: Reader, names: tuple[str, ...], rows: Array, kind: str) -> Wish:
