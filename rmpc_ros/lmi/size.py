@@ -43,7 +43,7 @@ def _counts(problem: Problem, grouping: str) -> tuple[int, int, int, int]:
     """Count the sides of limits, the largest LMI's rows, the gain's variables and all entries."""
     model, N = problem.model, problem.horizon
     (n, m), w = model.B.shape, model.Bw.shape[1]
-    p, q = model.Bp.shape[1] + w, len(model.Cq) + w
+    p, q = model.Bp.shape[1] + w, len(model.Cq) + w - max(model.ball - 1, 0)
     rank = len(Stage(problem).V)
     sides = sum(
         int(np.isfinite(limits.lower).sum() + np.isfinite(limits.upper).sum())

@@ -147,6 +147,7 @@ def fingerprint(problem: Problem) -> str:
         arrays += [limits.C, limits.Du, limits.Dp, limits.Dw, limits.lower, limits.upper]
     words = [f"{problem.horizon} {problem.terminal}"]
     words += [f"{block.kind} {block.rows} {block.columns}" for block in model.blocks]
+    words += [f"ball {model.ball}"] if model.ball else []
     # Twelve digits, so that the last bits of another platform's arithmetic do not count.
     words += [f"{a.shape} " + " ".join(f"{value + 0.0:.11e}" for value in a.flat) for a in arrays]
     return hashlib.sha256("\n".join(words).encode()).hexdigest()

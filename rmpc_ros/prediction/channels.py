@@ -1,7 +1,8 @@
 """The uncertainty as independent channels, each with ‖p‖ ≤ ‖q‖ in the Euclidean norm.
 
 A full block of Δ is one channel. A repeated scalar block is one channel for each entry, which
-forgets that they share their δ. A disturbance is a channel whose q is its bound.
+forgets that they share their δ. A disturbance is a channel whose q is its bound, and so is a
+whole ball of them.
 """
 
 from __future__ import annotations
@@ -78,11 +79,12 @@ class Channels:
     def __init__(self, stage: Stage) -> None:
         p_lengths: list[int] = []
         q_lengths: list[int] = []
-        for block in stage.blocks[: len(stage.blocks) - stage.disturbances]:
+        first_push = len(stage.blocks) - stage.disturbances
+        for block in stage.blocks[:first_push]:
             p_lengths += [1] * block.rows if block.kind == "scalar" else [block.rows]
             q_lengths += [1] * block.rows if block.kind == "scalar" else [block.columns]
         self.count = len(q_lengths)
-        self.p = Groups(p_lengths + [1] * stage.disturbances)
+        self.p = Groups(p_lengths + [block.rows for block in stage.blocks[first_push:]])
         self.q = Groups(q_lengths)  # of the model's channels only
         own = self.q.entries
         self.Cq, self.Dqu, self.Cq_final = stage.Cq[:own], stage.Dqu[:own], stage.Cq_final[:own]

@@ -28,10 +28,11 @@ class Stage:
         model, self.scales = problem.model, scales_of(problem)
         self.A, self.B = model.A, model.B
         n = len(model.A)
-        largest = model.bound.max(axis=0, initial=0)
+        pushes, bound = _disturbance_blocks(model)
+        largest = bound.max(axis=0, initial=0)
         w_scale = np.where(largest > 0, largest, 1.0)
-        self.disturbances = len(largest)  # the last blocks, and the last entries of p and q
-        self.blocks = model.blocks + (Block("scalar", 1, 1),) * len(largest)
+        self.disturbances = len(pushes)  # the last blocks, and the last entries of q
+        self.blocks = model.blocks + pushes
 
         size = np.abs(np.hstack((model.Cq, model.Dqu))) @ np.r_[self.scales.x, self.scales.u]
         size = np.maximum(size, np.abs(model.Cq_final) @ self.scales.x)
@@ -43,10 +44,10 @@ class Stage:
             p_scale += list(part) if block.kind == "scalar" else [part.max()] * block.rows
             q_scale += list(part) if block.kind == "scalar" else [part.max()] * block.columns
             first += block.columns
-        self.p_scale = np.r_[p_scale, w_scale]
+        self.p_scale = np.r_[p_scale, np.repeat(w_scale, [block.rows for block in pushes])]
         to_q = np.vstack((np.diag(1 / np.array(q_scale)), np.zeros((len(largest), len(q_scale)))))
         self.Cq, self.Dqu, self.Cq_final = to_q @ model.Cq, to_q @ model.Dqu, to_q @ model.Cq_final
-        self.offset = np.hstack((np.zeros((len(model.bound), len(q_scale))), model.bound / w_scale))
+        self.offset = np.hstack((np.zeros((len(bound), len(q_scale))), bound / w_scale))
         if problem.terminal == "invariant":  # a stored plan's step k is some later tick's step 0
             self.offset = np.maximum.accumulate(self.offset)
         self.Bp = self.fold(model.Bp, model.Bw)
@@ -71,6 +72,18 @@ class Stage:
     def fold(self, Dp: Array, Dw: Array) -> Array:
         """Return the matrix on the scaled p that equals Dp p + Dw w."""
         return np.hstack((Dp, Dw)) * self.p_scale
+
+
+def _disturbance_blocks(model: Model) -> tuple[tuple[Block, ...], Array]:
+    """Return w as blocks, each of whose q is one constant, and those constants for each step.
+
+    A ball is one full block, whose q is the radius. Every other entry of w is a scalar block.
+    """
+    in_ball, in_box = np.split(model.bound, [model.ball], axis=1)
+    blocks = (Block("scalar", 1, 1),) * in_box.shape[1]
+    if not model.ball:
+        return blocks, in_box
+    return (Block("full", model.ball, 1), *blocks), np.column_stack((in_ball.max(axis=1), in_box))
 
 
 def _independent_columns(M: Array, floors: Array) -> list[int]:

@@ -15,9 +15,11 @@ from rmpc_ros.problem.enclosing.assembly import assemble
 from rmpc_ros.problem.errors import ProblemError
 from rmpc_ros.problem.model import Block, Model, Parameter
 from rmpc_ros.problem.reading.document import read_document
-from rmpc_ros.problem.reading.entry import entry_from_python
+from rmpc_ros.problem.reading.entry import Entry, entry_from_python
 from rmpc_ros.problem.reading.sections.cost import with_weights
 from rmpc_ros.problem.reading.sections.statement import FORMAT, read_statement
+from rmpc_ros.problem.reading.sections.transfer import with_transfer_names
+from rmpc_ros.problem.reading.sections.vertices import require_listed_vertex
 from rmpc_ros.problem.reading.systems import expand_system
 from rmpc_ros.problem.timing import Timing
 
@@ -59,7 +61,7 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         6
     """
     file = Path(path)
-    return assemble(read_statement(read_document(file), file.stem, file.parent))
+    return _problem_of(read_document(file), file.stem, file.parent)
 
 
 def problem_from_dict(mapping: Mapping[str, object]) -> Problem:
@@ -67,7 +69,7 @@ def problem_from_dict(mapping: Mapping[str, object]) -> Problem:
 
     Args:
         mapping: The keys and their values. `format` may be left out, a matrix may be a NumPy
-            array, and `model` may be a python-control or SciPy `StateSpace`.
+            array, and `model` may be a python-control or SciPy `StateSpace` or `TransferFunction`.
 
     Returns:
         The checked problem, with its plant in discrete time.
@@ -89,4 +91,10 @@ def problem_from_dict(mapping: Mapping[str, object]) -> Problem:
     """
     if isinstance(mapping, Mapping):
         mapping = {"format": FORMAT, **expand_system(mapping)}
-    return assemble(read_statement(entry_from_python(mapping), "problem", Path()))
+    return _problem_of(entry_from_python(mapping), "problem", Path())
+
+
+def _problem_of(document: Entry, default_name: str, folder: Path) -> Problem:
+    statement = read_statement(with_transfer_names(document, folder), default_name, folder)
+    require_listed_vertex(document, statement.plant.model.hull, statement.simulation.parameters)
+    return assemble(statement)

@@ -95,6 +95,22 @@ class Block:
     name: str = ""
 
 
+VERTEX = "vertex"  # the parameter by which a simulation chooses among `model.vertices`
+
+
+@dataclass(frozen=True, eq=False)
+class Hull(OwnsArrays):
+    """A convex hull of plants, in the coordinates of the box that encloses it."""
+
+    names: tuple[str, ...]  # of the coordinates: each is a parameter in [−1, 1], and a block
+    vertices: Array  # one row for each plant, in the order of the file
+
+    def along(self, number: float) -> Array:
+        """Return a vertex, counted from 1. A fraction lies on the line to the next one."""
+        numbers = np.arange(1, len(self.vertices) + 1)
+        return np.array([np.interp(number, numbers, each) for each in self.vertices.T])
+
+
 @dataclass(frozen=True, eq=False)
 class Model(OwnsArrays):
     """The uncertain plant in discrete time, with the state x and the input u.
@@ -111,6 +127,10 @@ class Model(OwnsArrays):
         Bw: How the disturbance moves the state.
         bound: The bound on each entry of w, with one row for each step of the horizon.
         Cq_final: At the last step N of the horizon there is no input, and q = Cq_final x.
+        ball: So many entries of w, from the first on, are bounded together in the 2-norm. Each of
+            them has the radius as its `bound`.
+        hull: For a plant that was given by its vertices, the values that some scalar blocks can
+            truly take together. A simulation keeps to them, and a certificate covers all of Δ.
 
     Example:
         >>> from rmpc_ros import load_problem
@@ -130,6 +150,14 @@ class Model(OwnsArrays):
     Bw: Array
     bound: Array
     Cq_final: Array
+    ball: int = 0
+    hull: Hull | None = None
+
+    def disturbance_reach(self, gains: Array) -> Array:
+        """Return the largest gains · w at step 0, for each row of `gains`."""
+        sizes = np.abs(gains) * self.bound[0]
+        in_ball, in_box = sizes[..., : self.ball], sizes[..., self.ball :]
+        return np.asarray(np.linalg.norm(in_ball, axis=-1) + in_box.sum(axis=-1))
 
     def block_slices(self) -> list[tuple[Block, slice, slice]]:
         """Return each block with its entries of p and of q."""

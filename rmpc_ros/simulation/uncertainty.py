@@ -9,6 +9,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Block, Model
+from rmpc_ros.problem.reading.boxes import distance_from_hull
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +53,26 @@ def assemble(model: Model, value: Callable[[Block, slice, slice], Array | float]
 
 def vertex_delta(model: Model, rng: np.random.Generator) -> Array:
     """A random extreme point: every singular value of every block is one."""
-    return assemble(model, lambda block, p, q: _extreme(block, rng))
+    Delta = assemble(model, lambda block, p, q: _extreme(block, rng))
+    return Delta if model.hull is None else at_member(model, Delta, rng.choice(model.hull.vertices))
 
 
 def random_delta(model: Model, rng: np.random.Generator) -> Array:
     """A random point whose blocks have norms uniform in [0, 1]."""
-    return assemble(model, lambda block, p, q: rng.uniform() * _extreme(block, rng))
+    Delta = assemble(model, lambda block, p, q: rng.uniform() * _extreme(block, rng))
+    if model.hull is None:
+        return Delta
+    # A blend of all vertices would stay near their mean, and so few suffice to reach any member.
+    few = rng.permutation(model.hull.vertices)[: len(model.hull.names) + 1]
+    return at_member(model, Delta, rng.dirichlet(np.ones(len(few))) @ few)
+
+
+def at_member(model: Model, Delta: Array, member: Array) -> Array:
+    """Δ with the blocks of the model's hull at the coordinates of one `member`."""
+    Delta = Delta.copy()
+    for (p, q), delta in zip(_hull_slices(model), np.clip(member, -1, 1), strict=True):
+        Delta[p, q] = delta * np.eye(p.stop - p.start)
+    return Delta
 
 
 def worst_delta(model: Model, gradient: Array, signal: Array) -> Array:
@@ -68,13 +83,21 @@ def worst_delta(model: Model, gradient: Array, signal: Array) -> Array:
             return 1.0 if gradient[p] @ signal[q] >= 0 else -1.0
         return np.outer(_direction(gradient[p]), _direction(signal[q]))
 
-    return assemble(model, worst)
+    Delta = assemble(model, worst)
+    if model.hull is None:
+        return Delta
+    worst_vertex = np.argmax(_vertex_effects(model, gradient, signal))
+    return at_member(model, Delta, model.hull.vertices[worst_vertex])
 
 
 def worst_effect(model: Model, gradients: Array, signal: Array) -> Array:
     """max gradientᵀ Δ signal over Δ, for each gradient along the last axis."""
     total = np.zeros(gradients.shape[:-1])
+    if model.hull is not None:
+        total += _vertex_effects(model, gradients, signal).max(axis=-1)
     for block, p, q in model.block_slices():
+        if model.hull is not None and block.name in model.hull.names:
+            continue
         if block.kind == "scalar":
             total += np.abs(gradients[..., p] @ signal[q])
         else:
@@ -83,16 +106,28 @@ def worst_effect(model: Model, gradients: Array, signal: Array) -> Array:
 
 
 def vertex_disturbance(model: Model, rng: np.random.Generator) -> Array:
-    return model.bound[0] * rng.choice([-1.0, 1.0], model.Bw.shape[1])
+    """A random extreme point: a corner of a box, and any point on the surface of a ball."""
+    shares = rng.choice([-1.0, 1.0], model.Bw.shape[1])
+    if model.ball:
+        shares[: model.ball] = _direction(rng.normal(size=model.ball))
+    return model.bound[0] * shares
 
 
 def random_disturbance(model: Model, rng: np.random.Generator) -> Array:
-    return model.bound[0] * rng.uniform(-1.0, 1.0, model.Bw.shape[1])
+    """A point that is uniform over the box, and over the ball."""
+    shares = np.asarray(rng.uniform(-1.0, 1.0, model.Bw.shape[1]))
+    if model.ball:
+        length = rng.uniform() ** (1 / model.ball)
+        shares[: model.ball] = length * _direction(rng.normal(size=model.ball))
+    return model.bound[0] * shares
 
 
 def worst_disturbance(model: Model, gradient: Array) -> Array:
     """The w that maximises gradientᵀ w."""
-    return np.where(gradient >= 0, model.bound[0], -model.bound[0])
+    shares = np.where(gradient >= 0, 1.0, -1.0)
+    if model.ball:
+        shares[: model.ball] = _direction(gradient[: model.ball])
+    return np.asarray(model.bound[0] * shares)
 
 
 def is_admissible(model: Model, realisation: Realisation) -> bool:
@@ -105,7 +140,27 @@ def is_admissible(model: Model, realisation: Realisation) -> bool:
         np.array_equal(Delta, structured)
         and (Delta.size == 0 or np.linalg.norm(Delta, 2) <= slack)
         and (np.abs(realisation.w) <= slack * model.bound[0]).all()
+        and np.linalg.norm(realisation.w[: model.ball]) <= slack * model.bound[0, :1].sum()
+        and _is_member(model, Delta)
     )
+
+
+def _hull_slices(model: Model) -> list[tuple[slice, slice]]:
+    """The entries of p and of q, for each coordinate of the model's hull."""
+    slices = {block.name: (p, q) for block, p, q in model.block_slices()}
+    return [slices[name] for name in model.hull.names] if model.hull else []
+
+
+def _vertex_effects(model: Model, gradients: Array, signal: Array) -> Array:
+    """The hull's part of gradientᵀ Δ signal, with one vertex in each place of the last axis."""
+    assert model.hull is not None
+    slopes = [gradients[..., p] @ signal[q] for p, q in _hull_slices(model)]
+    return np.asarray(np.stack(slopes, axis=-1) @ model.hull.vertices.T)
+
+
+def _is_member(model: Model, Delta: Array) -> bool:
+    point = np.array([Delta[p, q][0, 0] for p, q in _hull_slices(model)])
+    return model.hull is None or distance_from_hull(model.hull.vertices, point) <= 1e-7
 
 
 def _extreme(block: Block, rng: np.random.Generator) -> Array | float:

@@ -9,8 +9,15 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
+from rmpc_ros.problem.model import VERTEX, Hull
 from rmpc_ros.simulation.extents import state_box
-from rmpc_ros.simulation.uncertainty import assemble, random_delta, vertex_delta, worst_delta
+from rmpc_ros.simulation.uncertainty import (
+    assemble,
+    at_member,
+    random_delta,
+    vertex_delta,
+    worst_delta,
+)
 
 VARIATIONS = ("constant", "random", "jumping", "sine", "pumping")
 Variation = Callable[[int, Array, Array], Array]  # (step, x, u) -> Δ
@@ -23,10 +30,16 @@ def deltas_of(problem: Problem, values: Mapping[str, float]) -> dict[str, float]
     """
     parameters = {parameter.name: parameter for parameter in problem.parameters}
     blocks = [block.name for block in problem.model.blocks if block.kind == "scalar"]
-    deltas = {}
+    hull, deltas = problem.model.hull, dict[str, float]()
+    coordinates = () if hull is None else hull.names
     for name, given in values.items():
+        if name in coordinates:
+            if VERTEX in values:  # which sets them all
+                continue
+            raise ValueError(f"{name} belongs to the box about model.vertices; choose a {VERTEX}")
         if name not in parameters and name not in blocks:
-            hint = suggest(str(name), blocks)
+            known = dict.fromkeys(VERTEX if each in coordinates else each for each in blocks)
+            hint = suggest(str(name), known)
             raise ValueError(f"{problem.name} has no uncertain parameter {quote(name)}; {hint}")
         try:
             value = float(given)
@@ -35,7 +48,9 @@ def deltas_of(problem: Problem, values: Mapping[str, float]) -> dict[str, float]
         if not np.isfinite(value):
             raise ValueError(f"parameter {name}: expected a finite number, found {quote(given)}")
         parameter = parameters.get(name)
-        if parameter is None:
+        if hull is not None and name == VERTEX:
+            deltas |= _chosen_vertex(hull, value)
+        elif parameter is None:
             deltas[name] = value
         elif parameter.uncertain:
             delta = (value - parameter.centre) / parameter.radius
@@ -49,6 +64,12 @@ def deltas_of(problem: Problem, values: Mapping[str, float]) -> dict[str, float]
     return deltas
 
 
+def _chosen_vertex(hull: Hull, number: float) -> dict[str, float]:
+    if not 1 <= number <= len(hull.vertices):
+        raise ValueError(f"{VERTEX}: expected 1 to {len(hull.vertices)}, found {number:g}")
+    return dict(zip(hull.names, hull.along(number).tolist()))
+
+
 def make_variation(
     problem: Problem, kind: str, parameters: Mapping[str, float], rng: np.random.Generator
 ) -> Variation:
@@ -58,6 +79,8 @@ def make_variation(
     free: Variation
     if kind == "constant":
         held = deltas_of(problem, problem.simulation.parameters) | held
+        if model.hull is not None:  # the middle of its box may lie outside it
+            held = dict(zip(model.hull.names, model.hull.vertices.mean(axis=0))) | held
         free = lambda step, x, u: assemble(model, lambda block, p, q: 0.0)  # noqa: E731
     elif kind == "random":
         free = lambda step, x, u: random_delta(model, rng)  # noqa: E731
@@ -87,7 +110,20 @@ def _sine(problem: Problem, rng: np.random.Generator) -> Variation:
     amplitude = vertex_delta(problem.model, rng)
     period = np.repeat(rng.uniform(10, 60, len(blocks)), sizes)[:, None]
     phase = np.repeat(rng.uniform(0, 1, len(blocks)), sizes)[:, None]
-    return lambda step, x, u: amplitude * np.sin(2 * np.pi * (step / period + phase))
+    hull = problem.model.hull
+    # A hull is toured instead, from vertex to vertex in a random order.
+    tour = None if hull is None else rng.permutation(hull.vertices)
+
+    def sweep(step: int, x: Array, u: Array) -> Array:
+        Delta = amplitude * np.sin(2 * np.pi * (step / period + phase))
+        if tour is None:
+            return np.asarray(Delta)
+        leg, done = divmod(step, int(period[0, 0] / 2))
+        start, end = tour[leg % len(tour)], tour[(leg + 1) % len(tour)]
+        share = np.sin(np.pi / 2 * done / int(period[0, 0] / 2)) ** 2
+        return at_member(problem.model, Delta, start + share * (end - start))
+
+    return sweep
 
 
 def _pumping(problem: Problem) -> Variation:

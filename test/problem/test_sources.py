@@ -157,7 +157,7 @@ def test_a_state_space_object_is_a_model(library):
         ({"model": continuous}, "'sample_time' is missing"),
         ({"model": {"system": discrete, "time": "continuous"}}, "model.time: expected discrete"),
         ({"model": {"system": discrete, "A": A}}, "model.A: expected either"),
-        ({"model": signal.TransferFunction(1, [1, 1])}, "expected a StateSpace"),
+        ({"model": {"system": [1, 1]}}, "expected a StateSpace or a TransferFunction"),
     ]:
         with pytest.raises(ProblemError, match=message):
             problem_from_dict(REST | change)

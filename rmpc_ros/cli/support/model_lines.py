@@ -5,17 +5,29 @@ from __future__ import annotations
 from rmpc_ros.cli.support import report
 from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.enclosing.folding import added_disturbances
 from rmpc_ros.problem.enclosing.lifting import REMAINDER
-from rmpc_ros.problem.enclosing.overstatement import overstatement
+from rmpc_ros.problem.enclosing.overstatement import added_blocks, overstatement
+from rmpc_ros.problem.model import VERTEX
 
 _LOOSE = 0.5  # a slack above this gets advice
+_ADVICE = "to tighten it, let fewer terms share a parameter, or sample faster"
+_ADVICE_ON_A_HULL = "the hull is far from a box; if parameters gave its vertices, state those"
 
 
 def show_model(problem: Problem) -> None:
-    bound = (problem.truth.stated if problem.truth else problem.model).bound
     show("uncertainty", "; ".join(_uncertainty(problem)) or "none")
-    show("disturbance", f"|w| <= {report.vector(bound[0])}" if bound.size else "none")
+    show("disturbance", _disturbance(problem))
     _show_enclosure(problem)
+
+
+def _disturbance(problem: Problem) -> str:
+    stated = problem.truth.stated if problem.truth else problem.model
+    if not stated.ball:
+        return f"|w| <= {report.vector(stated.bound[0])}" if stated.bound.size else "none"
+    text = f"{stated.ball} entries, whose 2-norm is at most {stated.bound[0, 0]:.4g}"
+    is_timed = problem.features is not None and problem.features.between_ticks
+    return text + ("; under this timing, the box about that ball is covered" if is_timed else "")
 
 
 def _uncertainty(problem: Problem) -> list[str]:
@@ -23,9 +35,11 @@ def _uncertainty(problem: Problem) -> list[str]:
     ranks = {block.name: block.rows for block in problem.model.blocks}
     used = set(ranks) | (truth.used_parameters if truth else set())
     simulated = truth.simulated_names if truth else set()
-    parts = []
+    parts, hull = [], problem.model.hull
+    if hull is not None:
+        parts.append(f"any plant in the convex hull of {len(hull.vertices)} vertices")
     for p in problem.parameters:
-        if p.uncertain:
+        if p.uncertain and not (hull and p.name in (VERTEX, *hull.names)):
             note = f", rank {ranks[p.name]}" if p.name in ranks else ""
             if p.name not in used:
                 note = ", NOT IN THE MODEL" if p.name in simulated else ", NOT USED"
@@ -37,24 +51,25 @@ def _uncertainty(problem: Problem) -> list[str]:
 
 def _show_enclosure(problem: Problem) -> None:
     truth, model = problem.truth, problem.model
-    if truth is None:
+    if truth is None and model.hull is None:
         return
-    if truth.hold is not None:
+    if truth is not None and truth.hold is not None:
         show("sampling", "zero-order hold; the limits are certified at the samples")
     parts = []
-    for block in model.blocks[len(truth.stated.blocks) :]:
+    spans = {each.name: each for each in problem.parameters}
+    for block, _, _ in added_blocks(problem):
         if block.name == REMAINDER:
             parts.append(f"a full {block.rows} x {block.columns} remainder")
         else:
-            span = truth.terms[block.name][1]
+            span = spans[block.name] if truth is None else truth.terms[block.name][1]
             parts.append(f"{span.name} in [{span.low:.4g}, {span.high:.4g}], rank {block.rows}")
-    if extra := model.Bw.shape[1] - truth.stated.Bw.shape[1]:
+    if extra := len(added_disturbances(problem)):
         parts.append(count(extra, "added disturbance"))
     if parts:
         slack = overstatement(problem)
         show("enclosure", "; ".join(parts))
         show("slack", f"the model's next states spread about {slack:.0%} wider than the plant's")
         if slack > _LOOSE:
-            show("", "to tighten it, let fewer terms share a parameter, or sample faster")
-    if truth.dynamics:
+            show("", _ADVICE if model.hull is None else _ADVICE_ON_A_HULL)
+    if truth is not None and truth.dynamics:
         show("true plant", "simulation.dynamics; certified only as far as the model covers it")

@@ -136,6 +136,8 @@ def enclose(
         )
         affine = replace(plant, model=model, A=A, B=B, Bw=AffineMatrix(model.Bw), continuous=False)
         bound = product(model.bound, gains.T)
+        if model.ball:  # which is then all of the stated w
+            bound = np.sqrt(product(model.bound**2, gains.T**2)) * (1 + _ROUNDING)
         used = bound.any(axis=0)
         remainder = Remainder(blocks.Bp, blocks.C, directions[:, used], bound[:, used])
         return Enclosure(affine, remainder)

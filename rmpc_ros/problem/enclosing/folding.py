@@ -39,6 +39,7 @@ def with_folded_disturbances(problem: Problem, candidates: range) -> Problem:
         return problem
     model = problem.model
     read = np.asarray(np.vstack([problem.limits.Dw, problem.cost.signal.Dw]).any(axis=0))
+    read[: model.ball] = True  # a ball cannot be widened along one of its axes
     kept, bound = fold(model.Bw, model.bound, candidates, read)
     if kept.all():
         return problem

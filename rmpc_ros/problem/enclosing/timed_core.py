@@ -30,7 +30,7 @@ def without_uncertainty(problem: Problem) -> Problem:
     A disturbance stays only if a limit or the cost reads it, and it no longer moves the state.
     """
     model, cost, (n, m) = problem.model, problem.cost, problem.model.B.shape
-    read = np.vstack((problem.limits.Dw, cost.signal.Dw)).any(axis=0)
+    read = np.asarray(np.vstack((problem.limits.Dw, cost.signal.Dw)).any(axis=0))
 
     def certain(limits: Limits, into_q: Array) -> Limits:
         limits = _at_vertices(problem, limits, into_q)
@@ -40,11 +40,10 @@ def without_uncertainty(problem: Problem) -> Problem:
         return replace(signal, Dp=signal.Dp[:, :0], Dw=signal.Dw[:, read])
 
     none, Bw = np.zeros((0, n)), np.zeros((n, read.sum()))
+    bound, ball = model.bound[:, read], int(read[: model.ball].sum())
     return replace(
         problem,
-        model=Model(
-            model.A, model.B, none.T, none, np.zeros((0, m)), (), Bw, model.bound[:, read], none
-        ),
+        model=Model(model.A, model.B, none.T, none, np.zeros((0, m)), (), Bw, bound, none, ball),
         limits=certain(problem.limits, np.hstack((model.Cq, model.Dqu))),
         final_limits=certain(problem.final_limits, np.hstack((model.Cq_final, 0 * model.Dqu))),
         cost=replace(
@@ -173,6 +172,7 @@ def _model(nominal: Model, timed: TimedStep, sizes: Array) -> tuple[Model, list[
         Bw=np.hstack((nominal.Bw, taller(Bw))),
         bound=np.hstack((nominal.bound, np.ones((len(nominal.bound), Bw.shape[1])))),
         Cq_final=Cq * in_carry[used, None],
+        ball=nominal.ball,
     ), used
 
 

@@ -143,7 +143,7 @@ class LookAhead:
             on_w.append(CA @ model.Bw)
             CA = CA @ model.A
         self._on_p, self._on_w = np.array(on_p), np.array(on_w)
-        self._reach_of_w = np.cumsum(np.abs(self._on_w) @ model.bound[0], axis=0)
+        self._reach_of_w = np.cumsum(model.disturbance_reach(self._on_w), axis=0)
         self._open = self._on_p.any(axis=2) | self._on_w.any(axis=2)
 
     def __call__(self, k: int, x: Array, step: Step) -> Realisation:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +10,17 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
 from rmpc_ros.problem.errors import suggest
-from rmpc_ros.problem.model import AffineMatrix, Block, Model
+from rmpc_ros.problem.model import VERTEX, AffineMatrix, Block, Model
 from rmpc_ros.problem.reading.entry import Entry
+from rmpc_ros.problem.reading.sections.mass import MassMatrix, Trees, matrix_trees
+from rmpc_ros.problem.reading.sections.transfer import read_transfer
+from rmpc_ros.problem.reading.sections.vertices import read_vertices
 from rmpc_ros.problem.reading.values import Reader
+
+_KEYS = (
+    *("A", "B", "M", "vertices", "transfer"),
+    *("time", "varying", "uncertainty", "disturbance", "delay", "latency", "state_age"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,27 +41,90 @@ class StatedPlant:
 
 
 def read_plant(entry: Entry, reader: Reader, n: int, m: int, horizon: int) -> StatedPlant:
-    optional = ["time", "varying", "uncertainty", "disturbance", "delay", "latency", "state_age"]
-    fields = entry.fields(["A", "B"], optional)
+    fields = entry.fields(optional=_KEYS)
     time = fields["time"].choice("discrete", "continuous") if "time" in fields else "discrete"
     if time == "continuous" and "uncertainty" in fields:
         fields["uncertainty"].fail(
             "blocks of Δ act in discrete time; expected a continuous model to state its "
             "uncertainty as parameters with ranges"
         )
-    A = reader.affine_matrix(fields["A"], n, n, "states × states")
-    B = reader.affine_matrix(fields["B"], n, m, "states × inputs")
-    Bw, bound = AffineMatrix(np.zeros((n, 0))), np.zeros((horizon, 0))
-    if "disturbance" in fields:
-        Bw, bound = _read_disturbance(fields["disturbance"], reader, n, horizon)
+
+    # A and B are stated, or worked out from another form.
+    stated: dict[str, Entry | Trees] = {key: fields[key] for key in "AB" if key in fields}
+    hull = None
+    if "transfer" in fields:
+        for key in fields.keys() & {"A", "B", "M", "vertices"}:
+            fields[key].fail("expected either this key or model.transfer, and not both")
+        realisation = read_transfer(fields["transfer"], reader, m, time == "continuous")
+        stated = {"A": realisation.A, "B": realisation.B}
+    elif "vertices" in fields:
+        from_vertices, hull = read_vertices(fields, reader, n, m)
+        stated |= from_vertices
+    for key in (key for key in "AB" if key not in stated):
+        entry.fail(f"the key {key!r} is missing")
+
+    pushes = (
+        fields["disturbance"].fields(["bound"], ["Bw", "norm"]) if "disturbance" in fields else {}
+    )
+    if pushes:
+        stated["Bw"] = pushes.get("Bw") or [[float(i == j) for j in range(n)] for i in range(n)]
+    mass = MassMatrix(fields["M"], reader, n) if "M" in fields else None
+    A, B, Bw = _read_matrices(stated, mass, reader, (n, m), fields.get("transfer", entry))
+
+    bound, ball = _read_bound(pushes, reader, horizon, Bw.nominal.shape[1])
     none = np.zeros((0, n))
-    model = Model(A.nominal, B.nominal, none.T, none, np.zeros((0, m)), (), Bw.nominal, bound, none)
+    model = Model(
+        A.nominal,
+        B.nominal,
+        none.T,
+        none,
+        np.zeros((0, m)),
+        (),
+        Bw.nominal,
+        bound,
+        none,
+        ball,
+        hull,
+    )
     if "uncertainty" in fields:
         model = _with_uncertainty(model, fields["uncertainty"], reader)
+        if mass is not None and mass.uncertain:
+            fields["M"].fail("expected a constant matrix, since model.uncertainty acts through it")
+        if mass is not None:
+            model = replace(model, Bp=mass.solved_numbers(model.Bp))
     if "varying" in fields and time == "discrete":
         fields["varying"].fail("expected time: continuous; a discrete step has no inside")
     varying = _read_varying(fields["varying"], reader) if "varying" in fields else frozenset()
+    if hull is not None and VERTEX in varying:
+        varying |= set(hull.names)
     return StatedPlant(model, A, B, Bw, time == "continuous", varying, entry)
+
+
+def _read_matrices(
+    stated: Mapping[str, Entry | Trees],
+    mass: MassMatrix | None,
+    reader: Reader,
+    size: tuple[int, int],
+    origin: Entry,
+) -> list[AffineMatrix]:
+    """Return A, B and Bw, solved for ẋ or x⁺. An error in a worked-out one names `origin`."""
+    n, m = size
+    columns = {"A": (n, "states"), "B": (m, "inputs"), "Bw": (None, "disturbances")}
+    matrices = {"Bw": AffineMatrix(np.zeros((n, 0)))}
+    trees: dict[str, Trees] = {}
+    for key in (key for key in columns if key in stated):
+        given, shape = stated[key], (n, columns[key][0], f"states × {columns[key][1]}")
+        if mass is not None and mass.uncertain:
+            trees[key] = matrix_trees(given, reader, *shape) if isinstance(given, Entry) else given
+            continue
+        if isinstance(given, Entry):
+            matrix = reader.affine_matrix(given, *shape)
+        else:
+            matrix = reader.affine_trees(given, origin)
+        matrices[key] = matrix if mass is None else mass.solved_affine(matrix)
+    if mass is not None and trees:
+        matrices |= zip(trees, mass.solved_trees(list(trees.values())))
+    return [matrices[key] for key in columns]
 
 
 def _read_varying(entry: Entry, reader: Reader) -> frozenset[str]:
@@ -64,16 +136,23 @@ def _read_varying(entry: Entry, reader: Reader) -> frozenset[str]:
     return frozenset(item.text() for item in items)
 
 
-def _read_disturbance(
-    entry: Entry, reader: Reader, n: int, horizon: int
-) -> tuple[AffineMatrix, Array]:
-    fields = entry.fields(["Bw", "bound"])
-    Bw = reader.affine_matrix(fields["Bw"], n, None, "states × disturbances")
-    count = Bw.nominal.shape[1]
-    bound = reader.schedule(fields["bound"], horizon, count, "one for each column of Bw")
+def _read_bound(
+    fields: Mapping[str, Entry], reader: Reader, horizon: int, count: int
+) -> tuple[Array, int]:
+    """Return the bound on each entry of w at each step, and how many entries lie in a ball."""
+    if not fields:
+        return np.zeros((horizon, 0)), 0
+    norm = reader.number(fields["norm"], infinite=True) if "norm" in fields else np.inf
+    if norm not in (2, np.inf):
+        fields["norm"].fail(f"expected 2 for a ball, or inf for a box, found {norm:g}")
+    if norm == 2:
+        bound = reader.schedule(fields["bound"], horizon, 1, "the radius of the ball")
+    else:
+        meaning = "one for each " + ("column of Bw" if "Bw" in fields else "state")
+        bound = reader.schedule(fields["bound"], horizon, count, meaning)
     if (bound < 0).any():
         fields["bound"].fail(f"expected bounds on |w| of at least 0, found {bound.min():g}")
-    return Bw, np.broadcast_to(bound, (horizon, count))
+    return np.broadcast_to(bound, (horizon, count)), count if norm == 2 and count > 1 else 0
 
 
 def _with_uncertainty(model: Model, entry: Entry, reader: Reader) -> Model:
