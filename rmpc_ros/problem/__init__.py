@@ -16,10 +16,10 @@ from rmpc_ros.problem.errors import ProblemError
 from rmpc_ros.problem.model import Block, Model, Parameter
 from rmpc_ros.problem.reading.document import read_document
 from rmpc_ros.problem.reading.entry import Entry, entry_from_python
+from rmpc_ros.problem.reading.forms.transfer import with_transfer_names
+from rmpc_ros.problem.reading.forms.vertices import require_listed_vertex
 from rmpc_ros.problem.reading.sections.cost import with_weights
 from rmpc_ros.problem.reading.sections.statement import FORMAT, read_statement
-from rmpc_ros.problem.reading.sections.transfer import with_transfer_names
-from rmpc_ros.problem.reading.sections.vertices import require_listed_vertex
 from rmpc_ros.problem.reading.systems import expand_system
 from rmpc_ros.problem.timing import Timing
 

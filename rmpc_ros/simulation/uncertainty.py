@@ -9,7 +9,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Block, Model
-from rmpc_ros.problem.reading.boxes import distance_from_hull
+from rmpc_ros.problem.reading.forms.boxes import distance_from_hull
 
 
 @dataclass(frozen=True, eq=False)

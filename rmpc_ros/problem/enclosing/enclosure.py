@@ -135,9 +135,9 @@ def enclose(
             for part in (slice(n), slice(n, n + m))
         )
         affine = replace(plant, model=model, A=A, B=B, Bw=AffineMatrix(model.Bw), continuous=False)
-        bound = product(model.bound, gains.T)
-        if model.ball:  # which is then all of the stated w
-            bound = np.sqrt(product(model.bound**2, gains.T**2)) * (1 + _ROUNDING)
+        ball, box = slice(model.ball), slice(model.ball, None)
+        in_ball = np.sqrt(product(model.bound[:, ball] ** 2, gains.T[ball] ** 2)) * (1 + _ROUNDING)
+        bound = in_ball + product(model.bound[:, box], gains.T[box])
         used = bound.any(axis=0)
         remainder = Remainder(blocks.Bp, blocks.C, directions[:, used], bound[:, used])
         return Enclosure(affine, remainder)

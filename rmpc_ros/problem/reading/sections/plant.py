@@ -12,9 +12,9 @@ from rmpc_ros.problem import capacity
 from rmpc_ros.problem.errors import suggest
 from rmpc_ros.problem.model import VERTEX, AffineMatrix, Block, Model
 from rmpc_ros.problem.reading.entry import Entry
-from rmpc_ros.problem.reading.sections.mass import MassMatrix, Trees, matrix_trees
-from rmpc_ros.problem.reading.sections.transfer import read_transfer
-from rmpc_ros.problem.reading.sections.vertices import read_vertices
+from rmpc_ros.problem.reading.forms.mass import MassMatrix, Trees, matrix_trees
+from rmpc_ros.problem.reading.forms.transfer import read_transfer
+from rmpc_ros.problem.reading.forms.vertices import read_vertices
 from rmpc_ros.problem.reading.values import Reader
 
 _KEYS = (

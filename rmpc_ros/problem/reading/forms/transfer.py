@@ -11,12 +11,8 @@ from rmpc_ros.problem import capacity
 from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.formulas import Expression, ExpressionError, Operation, substituted
 from rmpc_ros.problem.reading.entry import Entry
-from rmpc_ros.problem.reading.grid import read_grid
-from rmpc_ros.problem.reading.links import resolve_links
-from rmpc_ros.problem.reading.parser import NAME
-from rmpc_ros.problem.reading.polynomials import Algebra
-from rmpc_ros.problem.reading.sections.mass import constants_of, require_not_zero, scratch_reader
-from rmpc_ros.problem.reading.sections.realisation import (
+from rmpc_ros.problem.reading.forms.mass import constants_of, require_not_zero, scratch_reader
+from rmpc_ros.problem.reading.forms.realisation import (
     Coefficients,
     Path,
     Realisation,
@@ -24,6 +20,10 @@ from rmpc_ros.problem.reading.sections.realisation import (
     coefficients_of,
     realised,
 )
+from rmpc_ros.problem.reading.grid import read_grid
+from rmpc_ros.problem.reading.links import resolve_links
+from rmpc_ros.problem.reading.parser import NAME
+from rmpc_ros.problem.reading.polynomials import Algebra
 from rmpc_ros.problem.reading.values import Reader
 
 _KEYS = ("numerator", "denominator"), ("input", "output")

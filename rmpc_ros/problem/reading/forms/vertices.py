@@ -11,9 +11,9 @@ from rmpc_ros.problem import capacity
 from rmpc_ros.problem.errors import quote
 from rmpc_ros.problem.formulas import Expression, Operation
 from rmpc_ros.problem.model import VERTEX, Hull, Parameter
-from rmpc_ros.problem.reading.boxes import Box, box_about
 from rmpc_ros.problem.reading.entry import Entry
-from rmpc_ros.problem.reading.sections.mass import Trees, scratch_reader
+from rmpc_ros.problem.reading.forms.boxes import Box, box_about
+from rmpc_ros.problem.reading.forms.mass import Trees, scratch_reader
 from rmpc_ros.problem.reading.values import Reader
 
 MOST_VERTICES = 1_024
