@@ -1,5 +1,8 @@
 """Reading outputs, values by name, and one number for all entries."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import yaml
@@ -163,6 +166,28 @@ def test_a_fault_is_named_with_its_place(tmp_path, old, new, message):
     with pytest.raises(ProblemError) as caught:
         load_problem(tmp_path / "p.yaml")
     assert message in str(caught.value) and caught.value.line
+
+
+MANUAL = (Path(__file__).parents[2] / "docs/problem-file.md").read_text("utf-8")
+TANKS = re.findall(r"```yaml\n(name: tanks.*?)```", MANUAL, re.DOTALL)[0]
+JUNK = ["", "[]", "{}", "~", "[[]]", "0", "-1", ".inf", "1e99", "[1, [2]]", "{x: {}}", "{file: a}"]
+
+
+def test_the_example_in_the_manual_is_completed_to_its_content():
+    assert loaded(TANKS).reference @ [1, 2] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("text", [NAMED, TANKS], ids=["named", "tanks"])
+def test_a_slip_of_the_hand_loads_or_is_refused_in_one_line(tmp_path, text):
+    rng, words = np.random.default_rng(0), re.findall(r"\{[^{}]*\}|[\w.]+|\s+|.", text)
+    for _ in range(150):
+        changed = list(words)
+        changed[rng.integers(len(words))] = rng.choice(JUNK if rng.random() < 0.6 else words)
+        (tmp_path / "p.yaml").write_text("".join(changed))
+        try:
+            assert np.isfinite(load_problem(tmp_path / "p.yaml").reference).all()
+        except ProblemError as error:
+            assert error.source and "\n" not in str(error)
 
 
 KEYS = [*SECTIONS[""].split(), "name", "time", "min", "max", "A", "B", "theta1", "theta2"]
