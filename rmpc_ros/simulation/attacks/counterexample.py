@@ -81,10 +81,9 @@ class Recording:
         sizes: list[tuple[str, _Shape, list[_Shape]]] = []
         sizes.append(("initial_state", self.initial_state.shape, [(n,)]))
         for tick, realisation in zip(self.ticks, self.realisations):
-            try:
-                as_reference(problem, tick.reference)
-            except ValueError as error:
-                return f"reference: expected one that fits {problem.name}: {error}"
+            if not is_by_name(tick.reference):
+                shape = np.asarray(tick.reference).shape
+                sizes.append(("reference", shape, [(n,), (problem.horizon + 1, n)]))
             sizes += [
                 ("Delta", realisation.Delta.shape, [(model.Bp.shape[1], len(model.Cq))]),
                 ("w", realisation.w.shape, [(model.Bw.shape[1],)]),
@@ -97,6 +96,11 @@ class Recording:
         for key, found, expected in sizes:
             if found not in expected:
                 return f"{key}: expected the shape {expected[0]} of {problem.name}, found {found}"
+        try:
+            for tick in self.ticks:
+                as_reference(problem, tick.reference)
+        except ValueError as error:
+            return f"on {problem.name}, {error}"
         return ""
 
     def replay(self, problem: Problem, settings: ControllerSettings | None = None) -> Run:
