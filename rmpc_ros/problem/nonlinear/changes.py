@@ -20,9 +20,10 @@ from rmpc_ros.problem.terms import Compound, Term
 Change = dict[str, Sum]  # the coefficient of each signal
 Factor = tuple[str | Compound, int]  # with its power
 
-# A term such as tanh(100 v) is better taken as a line and a bounded push. It is, if its chords
-# would leave this many times as much doubt at the edge of the region. For sin θ about 0 they leave 2.
-_TOO_BENT = 2.3
+# A term is taken as a line and a bounded push if its chords would leave so many times as much doubt
+# at the edge of the region. One that is zero at rest keeps its chords for longer, since it then
+# needs no push at all: sin θ does at any angle, while tanh(100 v) does not.
+_TOO_BENT, _TOO_BENT_FROM_ZERO = 2.0, 4.0
 _SAMPLES = 64  # to which that line is fitted
 _HIGHEST_POWER = 16
 _AT_EVERY_REST = 0.25  # the weight of a signal that is the same at every equilibrium
@@ -92,7 +93,8 @@ class Changes:
         if not doubt or not term.parameters.keys() <= self._box.keys():
             return by_chords
         by_line, distance = self._by_line(term)
-        return by_line if doubt > _TOO_BENT * distance else by_chords
+        allowed = _TOO_BENT if any(by_chords.push.values()) else _TOO_BENT_FROM_ZERO
+        return by_line if doubt > allowed * distance else by_chords
 
     def _by_line(self, term: Term) -> tuple[Split, float]:
         """Fit a line through the term's value at rest. Also estimate its distance from it."""

@@ -11,6 +11,7 @@ from itertools import pairwise
 from rmpc_ros.problem.intervals import Interval, image, power, product, total
 from rmpc_ros.problem.terms import Compound, Term
 
+_ZERO = ((Term(), 0.0),)
 _PIECES = 64  # of the way from b to a
 _APART = 1e-5  # of their size. Nearer than that, the quotient would lose too many digits.
 
@@ -50,7 +51,9 @@ class Chord(Compound):
 
     @cached_property
     def name(self) -> str:
-        return f"chord[{Compound(self.function, self.summands).name}]"
+        """Terms of one name count as equal, so it holds both ends."""
+        ends = Compound(self.function, self.summands), Compound(1.0, self.at_rest or _ZERO)
+        return f"chord[{ends[0].name} from {ends[1].name[1:-1]}]"
 
     def over(self, box: Mapping[str, Interval]) -> Interval:
         a, b = (Compound(1.0, each).over(box) for each in (self.summands, self.at_rest))
