@@ -50,6 +50,23 @@ def test_against_nominal_mpc():
     assert cost < 1.1 * nominal_cost
 
 
+def test_mujoco_cart_pole(tmp_path):
+    """The tutorial's test controls this rig. Here, its recording is shown to be a fair one."""
+    pytest.importorskip("mujoco")
+    script = runpy.run_path(str(EXAMPLES / "mujoco_cart_pole.py"))
+    assert (
+        script["main"](["record", str(tmp_path / "run.csv"), "--steps", "500", "--encoders"]) == 0
+    )
+    rows = np.genfromtxt(tmp_path / "run.csv", delimiter=",", names=True)
+    assert len(rows) == 500 and 0.05 < np.abs(rows["angle"]).max() < 0.4
+    counts = rows["angle"] / script["ENCODER_STEPS"][1]
+    assert counts == pytest.approx(counts.round())
+    rig = script["Rig"](np.random.default_rng(0), encoders=False)
+    for force in [1.0] + [0.0] * 40:
+        rig.push(force)
+    assert abs(rig.state[1]) > 1, "left alone, the pole falls"
+
+
 def test_mujoco_arm():
     """The shipped file's ranges cover MuJoCo's own mass matrix and forces, and not by much."""
     mujoco = pytest.importorskip("mujoco")

@@ -30,6 +30,7 @@ LAYERS = [
     ["simulation.attacks"],
     ["signals"],
     ["recordings"],
+    ["recordings.identification"],
     ["nodes"],
     ["nodes.demo"],
     ["cli.support"],

@@ -14,10 +14,10 @@ from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from typing import NoReturn
 
-from rmpc_ros.cli import check, examples, init, plot, replay, simulate, table, verify
+from rmpc_ros.cli import check, examples, identify, init, plot, replay, simulate, table, verify
 from rmpc_ros.sdp import compilation
 
-_COMMANDS = (init, check, table, plot, simulate, verify, replay, examples)
+_COMMANDS = (init, check, table, plot, simulate, verify, replay, identify, examples)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,0 +1,210 @@
+"""The plants that can be fitted. Each predicts the next state from a vector of unknowns."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm, matrix_balance
+
+from rmpc_ros.arrays import Array
+from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.formulas import Expression
+from rmpc_ros.recordings.identification.equations import integrated, values_of
+from rmpc_ros.recordings.identification.transitions import Transitions
+
+_FURTHEST = 20.0  # times its stated range, at most, that a parameter may be found away from that
+_SERIES = 5  # terms, in the correction for a step that was too long or too short
+_STEP_ANGLE, _MOST_STEPS = 0.25, 200  # of the fastest mode in one step of the integration
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A number to fit. It is expected about `radius` from `guess`, within `low` and `high`."""
+
+    name: str
+    guess: float
+    radius: float
+    low: float = -math.inf
+    high: float = math.inf
+
+
+class Plant(ABC):
+    """The matrices act on the distance from (`state`, `input`). A delay counts sample times."""
+
+    unknowns: tuple[Unknown, ...]
+    continuous: bool
+    sample_time: float
+    state: Array
+    input: Array
+
+    @abstractmethod
+    def matrices(self, values: Array) -> Array:
+        """Return [A B], of ẋ if the plant is continuous."""
+
+    def sampled(self, values: Array, share: float = 1.0) -> Array:
+        """Return [A B] of x⁺, after a share of a sample if the plant is continuous."""
+        M = self.matrices(values)
+        return held(M, share * self.sample_time) if self.continuous else M
+
+    def predict(self, values: Array, delay: float, steps: Transitions) -> Array:
+        x, (whole, part) = steps.x - self.state, _parts(delay)
+        u, M = steps.input(whole) - self.input, self.sampled(values)
+        following = np.hstack((x, u)) @ M.T
+        if part:  # the command before still acts for that part of the sample
+            early = (M - self.sampled(values, 1 - part))[:, len(M) :]
+            following += (steps.input(whole + 1) - steps.input(whole)) @ early.T
+        if steps.overrun.any():  # the binomial series of a fractional power of the step
+            term, change = (
+                np.hstack((following, u)) @ M.T - following,
+                M[:, : len(M)] - np.eye(len(M)),
+            )
+            for order in range(_SERIES):
+                term = term * ((steps.overrun - order) / (order + 1))[:, None]
+                following, term = following + term, term @ change.T
+        return np.asarray(following + self.state)
+
+
+def held(M: Array, seconds: float) -> Array:
+    """Sample ẋ = M (x, u) over a time in which u is held."""
+    square = np.pad(M * seconds, ((0, M.shape[1] - len(M)), (0, 0)))
+    if not np.isfinite(square).all():
+        return np.full(M.shape, np.nan)
+    balanced, (scale, _) = matrix_balance(square, permute=False, separate=True)
+    return np.asarray((expm(balanced) * scale[:, None] / scale)[: len(M)])
+
+
+def _parts(delay: float) -> tuple[int, float]:
+    whole = max(math.floor(delay), 0)
+    return whole, delay - whole
+
+
+class FreePlant(Plant):
+    """Every entry of A and B is unknown."""
+
+    def __init__(self, guess: Array, sizes: Array, about: Array, hold: float, continuous: bool):
+        """`sizes` and `about` have an entry for each state and input. `hold` is the sample time."""
+        n = len(guess)
+        self.continuous, self.sample_time, self.sizes, self.about = continuous, hold, sizes, about
+        self.state, self.input = about[:n], about[n:]
+        radii = 10 * sizes[:n, None] / sizes / (hold if continuous else 1.0)
+        self.unknowns = tuple(Unknown("", *pair) for pair in zip(guess.ravel(), radii.ravel()))
+
+    def matrices(self, values: Array) -> Array:
+        return values.reshape(len(self.state), -1)
+
+    def like(self, guess: Array, about: Array | None = None, continuous: bool = False) -> FreePlant:
+        """Return a copy with another guess, and perhaps another point or in continuous time."""
+        about = self.about if about is None else about
+        return FreePlant(guess, self.sizes, about, self.sample_time, continuous or self.continuous)
+
+
+class StatedPlant(Plant):
+    """The file's model. The unknowns are its uncertain parameters, then its scalar blocks."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.sample_time, truth = problem, problem.sample_time, problem.truth
+        self.state, self.input = features_of(problem).state, features_of(problem).input
+        self.continuous = truth is not None and truth.hold is not None
+        self.model = problem.model if truth is None else truth.stated
+        self.parameters = tuple(each for each in problem.parameters if each.uncertain)
+        names = {each.name for each in self.parameters}
+        blocks = [b.name for b in self.model.blocks if b.kind == "scalar" and b.name not in names]
+        self.unknowns = (
+            *(_unknown(each.name, each.low, each.high) for each in self.parameters),
+            *(Unknown(name, 0.0, 1.0, -1.0, 1.0) for name in blocks),
+        )
+
+    def named(self, values: Array) -> dict[str, float]:
+        """Return the value of every parameter and scalar block."""
+        constants = {each.name: each.low for each in self.problem.parameters}
+        return constants | {each.name: float(v) for each, v in zip(self.unknowns, values)}
+
+    def matrices(self, values: Array) -> Array:
+        return self._stated(self.named(values))[:, : len(self.state) + len(self.input)]
+
+    def disturbance_effect(self, values: Array) -> Array:
+        """Return how each stated disturbance moves the next state."""
+        M = self._stated(self.named(values))
+        M = held(M, self.sample_time) if self.continuous else M
+        return M[:, len(self.state) + len(self.input) :]
+
+    def _stated(self, named: Mapping[str, float]) -> Array:
+        model, truth = self.model, self.problem.truth
+        M = np.hstack((model.A, model.B, model.Bw))
+        if truth is not None:
+            try:
+                M = truth.stated_at(named)
+            except (ValueError, ArithmeticError):
+                return np.full(M.shape, np.nan)
+        scales = {each.name: (each.guess, each.radius) for each in self.unknowns}
+        signal = np.hstack((model.Cq, model.Dqu))
+        for block, p, q in model.block_slices():
+            if block.kind == "scalar":
+                centre, radius = scales[block.name]
+                delta = (named[block.name] - centre) / radius
+                M[:, : signal.shape[1]] += delta * model.Bp[:, p] @ signal[q]
+        return M
+
+
+def _unknown(name: str, low: float, high: float) -> Unknown:
+    """A parameter may turn out to be outside its stated range, but it keeps the sign of that."""
+    radius = high / 2 - low / 2
+    least = low / _FURTHEST if low > 0 else 0.0 if low == 0 else _FURTHEST * min(low, -radius)
+    most = high / _FURTHEST if high < 0 else 0.0 if high == 0 else _FURTHEST * max(high, radius)
+    return Unknown(name, low / 2 + high / 2, radius, least, most)
+
+
+class NonlinearPlant(StatedPlant):
+    """The file's `model.dynamics`. Its matrices are only a linearisation."""
+
+    def __init__(self, problem: Problem, dynamics: tuple[Expression, ...]) -> None:
+        super().__init__(problem)
+        self._dynamics, n = dynamics, len(self.state)
+        A = self.matrices(np.array([each.guess for each in self.unknowns]))[:, :n]
+        angle = np.abs(np.linalg.eigvals(A)).max() * self.sample_time
+        self._steps = int(np.clip(math.ceil(angle / _STEP_ANGLE) + 1, 2, _MOST_STEPS))
+
+    def matrices(self, values: Array) -> Array:
+        point, n = np.r_[self.state, self.input], len(self.state)
+        moves = np.diag(1e-6 * (1 + np.abs(point)))
+        up, down = (
+            self._formulas(self.named(values), moved[:, :n], moved[:, n:])
+            for moved in (point + moves, point - moves)
+        )
+        return np.nan_to_num((up - down).T / (2 * moves.diagonal()), posinf=0.0, neginf=0.0)
+
+    def predict(self, values: Array, delay: float, steps: Transitions) -> Array:
+        named, (whole, part), x = self.named(values), _parts(delay), steps.x
+        if not self.continuous:
+            following = self._formulas(named, x, steps.input(whole))
+            return following + steps.overrun[:, None] * (following - x)
+        spells = [(whole + 1, np.full(len(x), part)), (whole, 1 + steps.overrun - part)]
+        for age, shares in spells[not part :]:
+            u = steps.input(age)
+            count = max(math.ceil(self._steps * np.abs(shares).max() - 1e-6), 1)
+            x = integrated(
+                lambda x, u=u: self._formulas(named, x, u),  # type: ignore[misc]
+                x,
+                shares * self.sample_time,
+                count,
+            )
+        return x
+
+    def _formulas(self, named: Mapping[str, float], x: Array, u: Array) -> Array:
+        signals = zip(self.problem.states + self.problem.inputs, (*x.T, *u.T))
+        known, result = {**named, **dict(signals)}, np.empty(x.shape)
+        for i, tree in enumerate(self._dynamics):
+            result[:, i] = values_of(tree, known)
+        return result
+
+
+def stated_plant(problem: Problem) -> StatedPlant:
+    nonlinear = problem.truth.nonlinear if problem.truth else None
+    return (
+        NonlinearPlant(problem, nonlinear.equations.formulas) if nonlinear else StatedPlant(problem)
+    )
