@@ -125,7 +125,7 @@ def _likeliest(noise: Noise, residuals: Array, chained: Mask, rounds: int) -> tu
     """
     whitening, power = Whitening(noise, chained), 1.0
     best, scale = whitening.deviance(residuals), whitener(noise.total)
-    unscale: Array = np.linalg.cholesky(noise.total)
+    unscale = np.asarray(np.linalg.cholesky(noise.total), dtype=float)
     for _ in range(rounds):
         root = np.linalg.cholesky(noise.disturbance)
         weighted = whitening.weighted(residuals)
