@@ -13,7 +13,7 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from benchmarks import figures, page, public_peers, qp_solvers
+from benchmarks import figures, page, public_peers, public_restatements, qp_solvers
 from benchmarks.footprint import footprint
 from benchmarks.loops import Ours, off_centre_runs, public_files
 from benchmarks.nominal import nominal
@@ -99,6 +99,7 @@ PARTS: dict[str, Callable[[Sequence[Path]], str]] = {
     "public": against_nominal,
     "public_verify": under_attack,
     "public_peers": public_peers.compare,
+    "public_restated": public_restatements.compare,
     "qp_solvers": qp_solvers.compare,
 }
 

@@ -104,6 +104,24 @@ def test_it_holds_under_a_latency_with_a_limit_that_reads_it():
     assert verdict.passed
 
 
+def test_a_ball_may_act_on_the_samples_of_a_continuous_plant():
+    push = {"Bw": BW, "bound": RADIUS, "norm": 2, "time": "discrete"}
+    model = {"time": "continuous", "M": [[2, 0], [1, 1]], "disturbance": push}
+    plant = Plant(problem_of(model=model), disturbance="vertex", initial_state=[0, 0])
+    assert_allclose(plant.step([0]), BW @ plant.realisation.w)
+    assert_allclose(plant.problem.model.Bw, BW)
+    one_turn_a_sample = {"A": [[0, "20*pi"], ["-20*pi", 0]], "B": B}
+    for change, message in (
+        ({"A": [[0, 1], ["a", 0]], "B": B}, "a constant A"),
+        ({"dynamics": {"x": "v", "v": "u"}}, "a constant A"),
+        (one_turn_a_sample, "cannot move every state"),
+    ):
+        with pytest.raises(ProblemError, match=f"disturbance.time: .*{message}"):
+            small_problem(
+                states=["x", "v"], model=change | {"time": model["time"], "disturbance": push}
+            )
+
+
 def test_a_table_knows_a_ball_from_a_box():
     table = {"region": {"min": [-0.2, -0.2], "max": [0.2, 0.2]}}
     ball, box = problem_of(table=table), problem_of("inf", table=table)

@@ -1,1 +1,1 @@
-"""Other ways to state A and B: with a mass matrix, by vertices, or by transfer functions."""
+"""The forms of a plant: a mass matrix, vertices, transfer functions, and its disturbance."""

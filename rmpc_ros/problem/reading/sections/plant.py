@@ -12,6 +12,12 @@ from rmpc_ros.problem import capacity
 from rmpc_ros.problem.errors import suggest
 from rmpc_ros.problem.model import VERTEX, AffineMatrix, Block, Model
 from rmpc_ros.problem.reading.entry import Entry
+from rmpc_ros.problem.reading.forms.disturbance import (
+    disturbance_fields,
+    held_equivalent,
+    is_on_the_samples,
+    read_bound,
+)
 from rmpc_ros.problem.reading.forms.mass import MassMatrix, Trees, matrix_trees
 from rmpc_ros.problem.reading.forms.transfer import read_transfer
 from rmpc_ros.problem.reading.forms.vertices import read_vertices
@@ -63,15 +69,16 @@ def read_plant(entry: Entry, reader: Reader, n: int, m: int, horizon: int) -> St
     for key in (key for key in "AB" if key not in stated):
         entry.fail(f"the key {key!r} is missing")
 
-    pushes = (
-        fields["disturbance"].fields(["bound"], ["Bw", "norm"]) if "disturbance" in fields else {}
-    )
-    if pushes:
+    pushes = disturbance_fields(fields)
+    on_the_samples = is_on_the_samples(pushes, time == "continuous")
+    if pushes and not on_the_samples:
         stated["Bw"] = pushes.get("Bw") or [[float(i == j) for j in range(n)] for i in range(n)]
     mass = MassMatrix(fields["M"], reader, n) if "M" in fields else None
     A, B, Bw = _read_matrices(stated, mass, reader, (n, m), fields.get("transfer", entry))
+    if on_the_samples:
+        Bw = held_equivalent(pushes, reader, A)
 
-    bound, ball = _read_bound(pushes, reader, horizon, Bw.nominal.shape[1])
+    bound, ball = read_bound(pushes, reader, horizon, Bw.nominal.shape[1])
     none = np.zeros((0, n))
     model = Model(
         A.nominal,
@@ -134,25 +141,6 @@ def _read_varying(entry: Entry, reader: Reader) -> frozenset[str]:
         if item.text() not in uncertain:
             item.fail(f"expected an uncertain parameter; {suggest(item.text(), uncertain)}")
     return frozenset(item.text() for item in items)
-
-
-def _read_bound(
-    fields: Mapping[str, Entry], reader: Reader, horizon: int, count: int
-) -> tuple[Array, int]:
-    """Return the bound on each entry of w at each step, and how many entries lie in a ball."""
-    if not fields:
-        return np.zeros((horizon, 0)), 0
-    norm = reader.number(fields["norm"], infinite=True) if "norm" in fields else np.inf
-    if norm not in (2, np.inf):
-        fields["norm"].fail(f"expected 2 for a ball, or inf for a box, found {norm:g}")
-    if norm == 2:
-        bound = reader.schedule(fields["bound"], horizon, 1, "the radius of the ball")
-    else:
-        meaning = "one for each " + ("column of Bw" if "Bw" in fields else "state")
-        bound = reader.schedule(fields["bound"], horizon, count, meaning)
-    if (bound < 0).any():
-        fields["bound"].fail(f"expected bounds on |w| of at least 0, found {bound.min():g}")
-    return np.broadcast_to(bound, (horizon, count)), count if norm == 2 and count > 1 else 0
 
 
 def _with_uncertainty(model: Model, entry: Entry, reader: Reader) -> Model:
