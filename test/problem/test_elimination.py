@@ -32,7 +32,8 @@ def test_random_matrices_are_solved_or_are_singular():
             continue
         solvable += 1
         expected = np.linalg.solve(values(M, at), values(right, at))
-        assert_allclose(values(solved(M, right), at), expected, rtol=1e-8, atol=1e-9)
+        for X in (solved(M, right), solution(M, right, never_zero={"a", "b"}).X):
+            assert_allclose(values(X, at), expected, rtol=1e-8, atol=1e-9)
     assert 60 < solvable < 150
 
 

@@ -9,6 +9,7 @@ from oracles import small_problem
 from rmpc_ros import ProblemError
 from rmpc_ros.control.monitor import Monitor
 from rmpc_ros.prediction.stage import Stage
+from rmpc_ros.problem.enclosing.overstatement import overstatement
 from rmpc_ros.simulation import Plant
 
 
@@ -97,3 +98,8 @@ def test_a_constant_matrix_in_mixed_units_is_solved_for_every_part():
 def test_a_faulty_matrix_is_refused(M, message):
     with pytest.raises(ProblemError, match=message):
         with_model(2, {"m": [0.5, 2], "c": [-1, 1]}, M=M, A=[[1, 0], [0, "c"]], B=[1, 0])
+
+
+def test_four_uncertain_parameters_are_enclosed_closely():
+    ranges = {"cart": [0.9, 1.1], "m": [0.2, 0.3], "l": [0.45, 0.5], "J": [0.01, 0.012]}
+    assert overstatement(pole_on_a_cart("discrete", ranges)) < 0.35

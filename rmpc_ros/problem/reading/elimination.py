@@ -6,7 +6,7 @@ hold only numbers are eliminated numerically. The rest is its adjugate over its 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from functools import cache
 from graphlib import TopologicalSorter
 from typing import NamedTuple
@@ -39,9 +39,12 @@ def solved(M: Rows, right: Rows) -> list[list[Expression]]:
     return solution(M, right).X
 
 
-def solution(M: Rows, right: Rows) -> Solution:
-    """Return what `solved` does, with the determinants that the caller must keep from zero."""
-    algebra = Algebra({name for row in M for tree in row for name in names_in(tree)})
+def solution(M: Rows, right: Rows, never_zero: Set[str] = frozenset()) -> Solution:
+    """Return what `solved` does, with the determinants that the caller must keep from zero.
+
+    The result may divide by the names that are `never_zero`, which makes its ranges tighter.
+    """
+    algebra = Algebra({name for row in M for tree in row for name in names_in(tree)}, never_zero)
     left, target = ([[algebra.read(tree) for tree in row] for row in each] for each in (M, right))
     X: dict[int, list[Polynomial]] = {}
     determinants = []
@@ -164,15 +167,16 @@ def _by_adjugate(algebra: Algebra, rows: _Matrix) -> tuple[_Matrix, Polynomial]:
 def _over(algebra: Algebra, numerators: _Matrix, determinant: Polynomial) -> _Matrix:
     """Divide, by long division if that leaves fewer terms: m/(m + 1) is 1 − 1/(m + 1)."""
     shared, rest = algebra.factored(determinant)
-    over_shared, over_rest = algebra.reciprocal(shared), algebra.reciprocal(rest)
-    numerators = [_combined(algebra, [(over_shared, row)]) for row in numerators]
-    direct = [_combined(algebra, [(over_rest, row)]) for row in numerators]
+    numerators = [_combined(algebra, [(algebra.reciprocal(shared), row)]) for row in numerators]
     if is_constant(rest):
-        return direct
-    divided = [
-        [algebra.dot(zip(algebra.divided(each, rest), (ONE, over_rest))) for each in row]
-        for row in numerators
-    ]
+        return numerators
+
+    def by_long_division(numerator: Polynomial) -> Polynomial:
+        quotient, remainder = algebra.divided(numerator, rest)
+        return algebra.dot([(ONE, quotient), (ONE, algebra.over(remainder, rest))])
+
+    direct = [[algebra.over(each, rest) for each in row] for row in numerators]
+    divided = [[by_long_division(each) for each in row] for row in numerators]
     return min(direct, divided, key=_term_count)
 
 

@@ -46,8 +46,8 @@ def _inverse(monomial: Monomial) -> Monomial:
 class Algebra:
     """Arithmetic on formulas, which are multiplied out only where they hold one of `names`."""
 
-    def __init__(self, names: Set[str]) -> None:
-        self._names = names
+    def __init__(self, names: Set[str], never_zero: Set[str] = frozenset()) -> None:
+        self._names, self._never_zero = names, never_zero
         self._numbers: dict[Expression, int] = {}
         self._atoms: list[Expression] = []
         self._products = 0
@@ -117,6 +117,21 @@ class Algebra:
         if len(rest) > 1:
             monomial = _times(monomial, next(iter(self._atom(self.tree(rest)))))
         return {_inverse(monomial): 1 / size}
+
+    def over(self, numerator: Polynomial, divisor: Polynomial) -> Polynomial:
+        """Divide by a `factored` rest, into which each name that is never zero is moved.
+
+        Interval arithmetic finds the range of 1/(a + c/b) exactly, and not that of b/(a·b + c).
+        """
+        atoms = {atom for monomial in divisor for atom, _ in monomial}
+        movable = {atom for atom in atoms if self._atoms[atom] in self._never_zero}
+        pairs = []
+        for monomial, size in numerator.items():
+            moved = _inverse(tuple(item for item in monomial if item[0] in movable))
+            below = self.dot([(divisor, {moved: 1.0})])
+            (atom,) = self._atom(self.tree(below))
+            pairs.append(({_times(monomial, moved): size}, {_inverse(atom): 1.0}))
+        return self.dot(pairs)
 
     def divided(self, dividend: Polynomial, divisor: Polynomial) -> tuple[Polynomial, Polynomial]:
         """Return the quotient and the remainder of a long division by a `factored` rest."""

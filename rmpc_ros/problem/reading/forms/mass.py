@@ -98,8 +98,10 @@ class MassMatrix:
         """Return M⁻¹ times each matrix. Only the terms of the results become blocks."""
         entry, reader, n = self._entry, self._reader, len(matrices[0])
         right = [[tree for matrix in matrices for tree in matrix[i]] for i in range(n)]
+        never_zero = {name for name, p in reader.parameters.items() if p.low > 0 or p.high < 0}
         try:
-            found = solution(matrix_trees(entry, reader, n, n, "states × states"), right)
+            M = matrix_trees(entry, reader, n, n, "states × states")
+            found = solution(M, right, never_zero)
         except ExpressionError as error:
             entry.fail(str(error))
         for determinant in found.determinants:
