@@ -215,7 +215,7 @@ def doubts(estimate: Estimate, steps: Transitions) -> Array:
     # The noise is itself an estimate, so a share of the bias that it removed may be left.
     if estimate.noise.error.any():
         bias = (refined(estimate, steps, noisy=False).vector - estimate.vector)[estimate.free]
-        deviations = np.hypot(deviations, 2 * bias / np.sqrt(min(len(steps), _FOR_NOISE)))
+        deviations = np.hypot(deviations, 0.3 * bias / np.sqrt(min(len(steps), _FOR_NOISE)))
     found = np.zeros(len(estimate.vector))
     found[estimate.free] = _DEVIATIONS * deviations
     return found

@@ -65,7 +65,7 @@ class Findings:
         n, changes = len(plant.state), dict[Place, Any]()
         entries: list[list[Any]] = _rounded(plant.matrices(self.fit.estimate.values))
         signals = self.template.problem.states + self.template.problem.inputs
-        taken = {*(self.template.data.get("parameters") or ()), *signals}
+        taken = {*self.template.parameters, *signals}
         names = (name for k in range(1, 10**4) if (name := f"spread_{k}") not in taken)
         for part, name in zip(self.bounds.of_kind("spread"), names):
             changes["parameters", name] = [-1, 1]
@@ -106,7 +106,10 @@ class Findings:
         stated = self.bounds.of_kind("stated")
         added = [part for part in self.bounds.of_kind("added") if part.reach[0] > 0]
         if stated and (self.unit is None or not added):
-            return {(*_DISTURBANCE, "bound"): _bounds([widening * p.reach[0] for p in stated])}
+            bound = widening * np.array([part.reach[0] for part in stated])
+            if StatedPlant(self.template.problem).model.ball:  # one that holds the box
+                return {(*_DISTURBANCE, "bound"): _bounds([np.linalg.norm(bound)])[0]}
+            return {(*_DISTURBANCE, "bound"): _bounds(bound)}
         parts = [part for part in stated if part.reach[0] > 0] + added
         if self.unit is None or not parts:
             return {_DISTURBANCE: None}
@@ -144,7 +147,9 @@ def _disturbance_effects(template: Template, fit: Fit) -> tuple[Array, Array | N
         return stated, None
     if _reads_disturbance(template.problem):
         return stated, None
-    return stated, StatedPlant(trial).disturbance_effect(values) if unit is None else unit
+    if StatedPlant(template.problem).model.ball:  # a box of our own is tighter than a ball about it
+        stated = stated[:, :0]
+    return stated, StatedPlant(trial, template.parameters).disturbance_effect(values) if unit is None else unit
 
 
 def _reads_disturbance(problem: Problem) -> bool:

@@ -52,7 +52,7 @@ def fit_plant(template: Template, steps: Transitions) -> Fit:
         return with_best_delay(guess.changed(guess.delay_index, template.delay), searched)
 
     if template.has_model:
-        estimate = best_of(stated_plant(problem), offset=False)
+        estimate = best_of(stated_plant(problem, template.parameters), offset=False)
         if not np.isfinite(estimate.deviance):
             raise ValueError("the model has no finite value at some of the recorded states")
         estimate = _with_any_offset(estimate, searched)

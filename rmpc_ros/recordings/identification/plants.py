@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -106,14 +106,16 @@ class FreePlant(Plant):
 class StatedPlant(Plant):
     """The file's model. The unknowns are its uncertain parameters, then its scalar blocks."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, listed: Container[str] = ()) -> None:
+        """Only the parameters that the file has `listed` get new ranges, and not a hull's."""
         self.problem, self.sample_time, truth = problem, problem.sample_time, problem.truth
         self.state, self.input = features_of(problem).state, features_of(problem).input
         self.continuous = truth is not None and truth.hold is not None
         self.model = problem.model if truth is None else truth.stated
-        self.parameters = tuple(each for each in problem.parameters if each.uncertain)
-        names = {each.name for each in self.parameters}
+        self.parameters = tuple(each for each in problem.parameters if each.uncertain and each.name in listed)
+        names = {each.name for each in problem.parameters}
         blocks = [b.name for b in self.model.blocks if b.kind == "scalar" and b.name not in names]
+        blocks += self.model.hull.names if self.model.hull else ()
         self.unknowns = (
             *(_unknown(each.name, each.low, each.high) for each in self.parameters),
             *(Unknown(name, 0.0, 1.0, -1.0, 1.0) for name in blocks),
@@ -141,11 +143,11 @@ class StatedPlant(Plant):
                 M = truth.stated_at(named)
             except (ValueError, ArithmeticError):
                 return np.full(M.shape, np.nan)
-        scales = {each.name: (each.guess, each.radius) for each in self.unknowns}
+        scales = {each.name: (each.centre, each.radius) for each in self.problem.parameters}
         signal = np.hstack((model.Cq, model.Dqu))
         for block, p, q in model.block_slices():
             if block.kind == "scalar":
-                centre, radius = scales[block.name]
+                centre, radius = scales.get(block.name, (0.0, 1.0))
                 delta = (named[block.name] - centre) / radius
                 M[:, : signal.shape[1]] += delta * model.Bp[:, p] @ signal[q]
         return M
@@ -162,8 +164,8 @@ def _unknown(name: str, low: float, high: float) -> Unknown:
 class NonlinearPlant(StatedPlant):
     """The file's `model.dynamics`. Its matrices are only a linearisation."""
 
-    def __init__(self, problem: Problem, dynamics: tuple[Expression, ...]) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, listed: Container[str], dynamics: tuple[Expression, ...]) -> None:
+        super().__init__(problem, listed)
         self._dynamics, n = dynamics, len(self.state)
         A = self.matrices(np.array([each.guess for each in self.unknowns]))[:, :n]
         angle = np.abs(np.linalg.eigvals(A)).max() * self.sample_time
@@ -203,8 +205,8 @@ class NonlinearPlant(StatedPlant):
         return result
 
 
-def stated_plant(problem: Problem) -> StatedPlant:
+def stated_plant(problem: Problem, listed: Container[str]) -> StatedPlant:
     nonlinear = problem.truth.nonlinear if problem.truth else None
     return (
-        NonlinearPlant(problem, nonlinear.equations.formulas) if nonlinear else StatedPlant(problem)
+        NonlinearPlant(problem, listed, nonlinear.equations.formulas) if nonlinear else StatedPlant(problem, listed)
     )

@@ -52,6 +52,7 @@ class Template:
         if not self.has_model:
             self._bare |= self._stand_in()
         self.problem = self.trial({})
+        self.parameters = set(self.data.get("parameters") or ())  # their names
         self.delay = self._stated_delay()
 
     def _stated_delay(self) -> float:
