@@ -25,11 +25,13 @@ _EXAMINED = 20_000  # transitions
 def monitored(problem: Problem, steps: Transitions) -> Array:
     """Return the factor on the bounds that each transition needs, as a replay finds it."""
     log, memory = steps.log, features_of(problem).memory
-    factors = np.full(len(steps), np.nan)
-    for i, k in enumerate(steps.starts):
-        if log.known[k] > memory:
-            samples = [Sample(0, log.x[j], log.u[j], False) for j in range(k - memory, k + 2)]
-            factors[i] = growths(problem, samples)[-1]
+    factors, whole = np.full(len(steps), np.nan), log.known[steps.starts] > memory
+    samples = [
+        Sample(0, log.x[j], log.u[j], gap=j == k - memory)
+        for k in steps.starts[whole]
+        for j in range(k - memory, k + 2)
+    ]
+    factors[whole] = growths(problem, samples)[memory + 1 :: memory + 2]
     return factors
 
 

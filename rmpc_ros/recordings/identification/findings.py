@@ -149,7 +149,9 @@ def _disturbance_effects(template: Template, fit: Fit) -> tuple[Array, Array | N
         return stated, None
     if StatedPlant(template.problem).model.ball:  # a box of our own is tighter than a ball about it
         stated = stated[:, :0]
-    return stated, StatedPlant(trial, template.parameters).disturbance_effect(values) if unit is None else unit
+    return stated, StatedPlant(trial, template.parameters).disturbance_effect(
+        values
+    ) if unit is None else unit
 
 
 def _reads_disturbance(problem: Problem) -> bool:

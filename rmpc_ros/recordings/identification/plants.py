@@ -112,7 +112,9 @@ class StatedPlant(Plant):
         self.state, self.input = features_of(problem).state, features_of(problem).input
         self.continuous = truth is not None and truth.hold is not None
         self.model = problem.model if truth is None else truth.stated
-        self.parameters = tuple(each for each in problem.parameters if each.uncertain and each.name in listed)
+        self.parameters = tuple(
+            each for each in problem.parameters if each.uncertain and each.name in listed
+        )
         names = {each.name for each in problem.parameters}
         blocks = [b.name for b in self.model.blocks if b.kind == "scalar" and b.name not in names]
         blocks += self.model.hull.names if self.model.hull else ()
@@ -164,7 +166,9 @@ def _unknown(name: str, low: float, high: float) -> Unknown:
 class NonlinearPlant(StatedPlant):
     """The file's `model.dynamics`. Its matrices are only a linearisation."""
 
-    def __init__(self, problem: Problem, listed: Container[str], dynamics: tuple[Expression, ...]) -> None:
+    def __init__(
+        self, problem: Problem, listed: Container[str], dynamics: tuple[Expression, ...]
+    ) -> None:
         super().__init__(problem, listed)
         self._dynamics, n = dynamics, len(self.state)
         A = self.matrices(np.array([each.guess for each in self.unknowns]))[:, :n]
@@ -208,5 +212,7 @@ class NonlinearPlant(StatedPlant):
 def stated_plant(problem: Problem, listed: Container[str]) -> StatedPlant:
     nonlinear = problem.truth.nonlinear if problem.truth else None
     return (
-        NonlinearPlant(problem, listed, nonlinear.equations.formulas) if nonlinear else StatedPlant(problem, listed)
+        NonlinearPlant(problem, listed, nonlinear.equations.formulas)
+        if nonlinear
+        else StatedPlant(problem, listed)
     )
