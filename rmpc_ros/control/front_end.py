@@ -71,6 +71,10 @@ class FrontEnd:
         if self._trim is not None:
             self._trim.reset()
 
+    def set_safe_input(self, u: Array) -> None:
+        """Take this as the safe input that the plant has in a gap, or before a new run."""
+        self._safe = u
+
     def set_weights(self, core: Problem) -> None:
         """Trim by the weights of this core problem from now on."""
         self._weighs_every_state = _weighs_every_state(core)

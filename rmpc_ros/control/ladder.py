@@ -31,11 +31,14 @@ from rmpc_ros.prediction.step import SOLVED, Failure, Source, Step
 from rmpc_ros.problem import Cost, Problem
 from rmpc_ros.problem.enclosing.core import operating_point
 from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.nonlinear.holding import Holder
+from rmpc_ros.problem.nonlinear.trials import nonlinear_of
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.terminal.named_goal import Goals
 
 _UNEXPLAINED = "model violation: the stated uncertainty and disturbance do not explain this state"
 _UNKNOWN_PAST = "not certified: the inputs that the plant had during the gap are not known"
+_STRAYED = "not certified: the state is carried from a measurement beyond the limits"
 TIMING_FAULT = "timing fault"
 _WITHDRAWN = "not certified until a solve succeeds"
 _INADMISSIBLE = "the reference is no admissible equilibrium"
@@ -75,12 +78,13 @@ class Ladder:
         self._monitor, self._guard = Monitor(stage, origin), Guard(core, features_of(problem))
         self._rounding = Rounding(stage.scales.x, origin[: len(stage.A)])
         self._front = FrontEnd(problem, core, self.safe_input)
-        self._safe = np.pad(self.safe_input - features_of(problem).input, (0, core.virtual_inputs))
+        self._nonlinear = nonlinear_of(problem)
+        self._holder = Holder(problem) if self._nonlinear and safe_input is None else None
         self._carrier, self._on_broken_limit = Carrier(problem), on_broken_limit
         self._recovery = None if on_broken_limit == "least_excess" else Recovery(core)
         self.state = problem.simulation.initial_state  # the estimate at the last tick
         self._doubt, self._doubted_ticks = "", 0  # a fault of the timing, and how long it tells
-        self._number = 0
+        self._number, self._was_certified = 0, False
         self._waiting: _Tick | None = None  # a tick that `decide` has yet to finish
         self._last: tuple[Array, Array] | None = None  # state and input, if the next follows them
         self.reset()
@@ -95,7 +99,7 @@ class Ladder:
         # It cannot tell after a fault of the timing, which no stored plan has allowed for either.
         if estimate.fault:
             self.doubt(self._doubt if self._doubted_ticks else estimate.fault)
-        last = self._last
+        strayed, last = self._has_strayed(estimate), self._last
         unexplained = last is not None and not self._monitor.explains(*last, x, fallback.age)
         if unexplained:
             fallback.withdraw()
@@ -108,10 +112,10 @@ class Ladder:
         solved, failure = yield request
         if solved is None or solved.number != request.number:
             solved = no_plan(request, failure)
-        notes = [_UNEXPLAINED if unexplained else "", solved.step.detail]
+        notes = [_UNEXPLAINED * unexplained, _STRAYED * strayed, solved.step.detail]
 
         # 4. Take the highest certified rung that the guard lets pass, and store its plan.
-        step, trusted = None, self._front.past_is_known and not self._doubted_ticks
+        step, trusted = None, self._front.past_is_known and not (self._doubted_ticks or strayed)
         for offer in self._certified_rungs(request, solved) if trusted else ():
             objection = guard.objection(request, offer.step.u)
             if not objection:
@@ -129,7 +133,7 @@ class Ladder:
 
         # 6. Hold the input to its limits, and keep it for the next tick's monitor.
         u = guard.saturated(x, step.u)
-        self._last = (x, u) if trusted else None
+        self._last, self._was_certified = (x, u) if trusted else None, step.certified
         self._doubted_ticks = max(self._doubted_ticks - 1, 0)
 
         # 7. Say whether the reference can be met. A lower rung has not looked at it.
@@ -151,6 +155,16 @@ class Ladder:
             detail="; ".join(filter(None, notes)),
         )
         return self._front.to_user(step)
+
+    def _has_strayed(self, estimate: Estimate) -> bool:
+        """Return whether a carried state may have begun where the equations are not enclosed.
+
+        After a certified tick it has not, since the plant has kept its limits from then on.
+        """
+        nonlinear, x = self._nonlinear, estimate.oldest
+        if nonlinear is None or x is None or (self._was_certified and self._last is not None):
+            return False
+        return not nonlinear.is_within_limits(x, features_of(self.problem).error)
 
     def _certified_rungs(self, request: Request, solved: Answer) -> Iterator[Answer]:
         """Offer each rung's step, best first. A rung is looked at only if those above it fail."""
@@ -186,9 +200,7 @@ class Ladder:
         if self._recovery and not solved.certified:
             if self._on_broken_limit == "safe_input" and self._recovery.broken(x).any():
                 reasons.append("beyond a limit: safe input")
-                return Step(
-                    self._safe, False, Source.BEST_EFFORT, tightest=solved.tightest
-                ), reasons
+                return self._safe_step().but(tightest=solved.tightest), reasons
             if self._on_broken_limit == "recover" and (u := self._recovery.input_at(x)) is not None:
                 reasons.append("returning from beyond a limit, within the others")
                 return Step(u, False, Source.BEST_EFFORT, tightest=solved.tightest), reasons
@@ -196,12 +208,26 @@ class Ladder:
             return Step(solved.u, False, Source.BEST_EFFORT, tightest=solved.tightest), reasons
         if self.terminal and (theta := self.terminal.holding(x)) is not None:
             return Step(self.terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
-        if self.terminal and self._core.timed:  # a hiccup must not cut the power
+        if self.terminal and (self._core.timed or self._holder):  # a hiccup must not cut the power
             reasons.append("no certified plan: coming to rest")
             u = self.terminal.law(x, self.terminal.nearest(x))
             return Step(u, False, Source.BEST_EFFORT), reasons
         reasons.append("no certified plan: safe input")
-        return Step(self._safe, False, Source.BEST_EFFORT), reasons
+        return self._safe_step(), reasons
+
+    def _safe_step(self) -> Step:
+        u = self._present_safe_input() - features_of(self.problem).input
+        return Step(np.pad(u, (0, self._core.virtual_inputs)), False, Source.BEST_EFFORT)
+
+    def _present_safe_input(self) -> Array:
+        """Return the stated one. Under `model.dynamics`, the default holds the plant in place."""
+        return self._holder.input_at(self.state) if self._holder else self.safe_input
+
+    def stop(self) -> Array:
+        """Return the safe input for a caller who sends it between ticks. Call `gap` afterwards."""
+        u = self._present_safe_input()
+        self._front.set_safe_input(u)
+        return u
 
     def measure(self, x: Values, age: float) -> None:
         """Take in a further state: see `Controller.measure`."""

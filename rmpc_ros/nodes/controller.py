@@ -31,6 +31,7 @@ from rmpc_ros.nodes.transport import without_shared_memory
 from rmpc_ros.offline import Table, load_table
 from rmpc_ros.problem import Problem, ProblemError, load_problem
 from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.nonlinear.holding import safe_input_warning
 from rmpc_ros.signals.goals import ActionGoal, Code, RefusalError
 from rmpc_ros.signals.schema import CONTROLLER
 from rmpc_ros.signals.settings import resolve, ticks_on_grid, vector_of, with_state_ages
@@ -143,7 +144,14 @@ class ControllerNode(LifecycleNode):
         self.get_logger().info(f"grouping {configuration.supervisor.choice}")
         if wider and (timing := features_of(configuration.problem).timing):
             self.get_logger().info(f"the file states no state_age, so it is {timing.oldest:g} s")
-        return replace(configuration, on_grid=on_grid, action=self._action)
+        stated = vector_of("safe_input", values["safe_input"], problem.inputs)
+        if warning := safe_input_warning(
+            problem, None if stated is None else configuration.ladder.safe_input
+        ):
+            self.get_logger().warning(warning)
+        return replace(
+            configuration, on_grid=on_grid, action=self._action, safe_input_warning=warning
+        )
 
     def _prepare(
         self, problem: Problem, table: Table | None, values: dict[str, Any], wiring: Wiring

@@ -52,6 +52,7 @@ class Configuration:
     supervisor: Supervisor
     on_grid: bool = False
     action: TrajectoryAction | None = None
+    safe_input_warning: str = ""  # how the plant moves under the safe input, if it does
 
 
 class Loop:
@@ -260,7 +261,9 @@ class Loop:
 
     def _send_safe_input(self) -> None:
         self._holding = False
-        self._topics.send_command(self._ladder.safe_input)
+        self._topics.send_command(self._ladder.stop())
+        if warning := self._configuration.safe_input_warning:
+            self._log.warning(f"control has stopped: {warning}", throttle_duration_sec=5.0)
 
     def _abandon(self, reason: str) -> None:
         self._waiting = None

@@ -25,6 +25,7 @@ class Estimate:
 
     x: Array
     fault: str = ""
+    oldest: Array | None = None  # the earliest measurement that it rests on, if one was carried
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ class Carrier:
             earlier = self._carried(first.x - self._features.state, first.time, second.time, inputs)
             x = x + share * (earlier - x)
         start = max(second.time, -timing.history)  # no older command is remembered
-        return Estimate(self._carried(x, start, 0.0, inputs) + self._features.state, fault)
+        return Estimate(self._carried(x, start, 0.0, inputs) + self._features.state, fault, first.x)
 
     def _carried(self, x: Array, start: float, end: float, inputs: Array) -> Array:
         for ticks_ago, since, until in self._timing.spells(start, end):

@@ -84,6 +84,12 @@ class Nonlinear(OwnsArrays):
     start_input: Array  # which holds the plant at its start, as a deviation from `point`
     seconds: float  # for which a motion from within the limits stays in the region
 
+    def is_within_limits(self, x: Array, error: Array) -> bool:
+        """Return whether a measured state is, whatever its error."""
+        return bool(
+            ((self.lower[: len(x)] <= x - error) & (x + error <= self.upper[: len(x)])).all()
+        )
+
     @property
     def at_rest(self) -> dict[str, float]:
         """The value of each signal at the equilibrium."""

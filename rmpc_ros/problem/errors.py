@@ -9,9 +9,9 @@ from collections.abc import Iterable
 SECTIONS = {
     "": "format sample_time horizon states inputs outputs parameters model constraints cost "
     "terminal reference table simulation operating_point estimation_error offset_free",
-    "model": "A B M dynamics vertices transfer time varying uncertainty disturbance "
+    "model": "A B M dynamics where vertices transfer time varying uncertainty disturbance "
     "delay latency state_age",
-    "model.disturbance": "Bw bound",
+    "model.disturbance": "Bw bound norm",
     "model.uncertainty": "blocks Bp Cq Dqu Cq_final",
     "constraints": "state input linear rate soft",
     "constraints.state": "min max",

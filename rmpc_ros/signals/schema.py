@@ -282,7 +282,8 @@ CONTROLLER = (
     ),
     Spec(
         "safe_input", AUTO, _VALUES,
-        "The input for when control stops. auto: zero or the operating point's, within the limits.",
+        "The input for when control stops. auto: zero or the operating point's, within the limits; "
+        "under model.dynamics, the one that holds the plant where it is.",
     ),
     Spec(
         "solver_timeout", 1.0, _seconds(0.001, 3600),

@@ -1,5 +1,6 @@
 """The controller's transitions, its files and its end."""
 
+import math
 import signal
 import subprocess
 import sys
@@ -179,3 +180,15 @@ def test_an_internal_error_sends_the_safe_input_and_the_next_sample_starts_afres
     bench.logged("ZeroDivisionError: injected")
     status = bench.tick()
     assert (status.source, status.gap) == ("ce_rmpc", True)
+
+
+def test_an_arm_under_gravity_is_held_when_control_stops_and_the_console_says_how_well(bench):
+    bench.start("controller", problem_file=example_path("gravity_arm"), state_timeout=3600)
+    bench.bring_up()
+    bench.logged("under the safe input that holds the middle plant, from rest at [1, 0], angle")
+    bench.send_state([0.5, 0], bench.now())
+    bench.wait(lambda: bench.statuses, "a tick")
+    assert bench.transition("deactivate")
+    bench.wait(bench.safe_commands, "the safe input")
+    assert bench.safe_commands() == [[pytest.approx(9.81 * 0.5 * math.sin(0.5))]]
+    bench.logged("control has stopped: under the safe input")

@@ -94,7 +94,7 @@ class _Builder:
 
         self._coefficients: _Entries = defaultdict(list)
         self._pushes: _Entries = defaultdict(list)  # all in column 0
-        self._sources: dict[Term, dict[str, None]] = defaultdict(dict)  # ordered sets
+        self._sources: dict[Term, str] = {}  # the first part of a formula that led to each
         self._terms: dict[str, tuple[Term, Parameter]] = {}
         self._origins: dict[str, str] = {}
 
@@ -104,14 +104,15 @@ class _Builder:
         names = {k: Parameter(k, *sides) for k, sides in ranges.items()}
         total = expand(self._equations.formulas[row], {**self._setting.parameters, **names}, {})
         for term, size in total.items():
-            (push, change), source = changes.of(term), f"{term.name} in {signals[row]}"
+            push, change = changes.of(term)
+            source = f"{term.name.replace('+ -', '- ').replace('*1/', '/')}, in the formula of {signals[row]}"
             parts = [(self._pushes[row, 0], push)]
             for signal, coefficient in change.items():
                 parts.append((self._coefficients[row, signals.index(signal)], coefficient))
             for entry, part in parts:
                 entry += [(each, size * x) for each, x in part.items() if x]
                 for each in part:
-                    self._sources[each][source] = None
+                    self._sources.setdefault(each, source)
 
     def form(self) -> LinearForm:
         matrix = self._matrix()
@@ -187,11 +188,17 @@ class _Builder:
             raise OverflowError
         if span.uncertain:
             self._terms[term.name] = term, span
-            sources = {source: None for each, _ in summands for source in self._sources[each]}
-            self._origins[term.name] = ", ".join(sources)
+            widest, _ = max(summands, key=self._weight_as_a_cause)
+            self._origins[term.name] = self._sources[widest]
         if len(self._terms) > capacity.TERMS:
             raise ExpressionError(f"expected at most {capacity.TERMS} different uncertain terms")
         return span
+
+    def _weight_as_a_cause(self, summand: tuple[Term, float]) -> tuple[bool, float]:
+        """A term in the signals comes first, since a parameter's range is no slack."""
+        term, size = summand
+        low, high = term.range(self._box)
+        return self._changes.moves(term), abs(size) * (high - low)
 
 
 def _as_matrix(pattern: Mapping[Place, float], shape: tuple[int, int]) -> Array:

@@ -36,23 +36,27 @@ class RestFinder:
     ) -> None:
         self._equations, self._values, self._lower, self._upper = equations, values, lower, upper
 
-    def nearest(self, wish: Wish, guess: Array | None = None) -> Array | None:
+    def nearest(self, wish: Wish) -> Array | None:
         """Return the equilibrium that meets `wish` best, or None if none is found.
 
         What the wish leaves free is near the plain point: zero, or else the middle of the limits.
-        With a `guess`, the search starts from there alone.
         """
         plain = self._plain_point()
         missing = wish.values - wish.rows @ plain
         aim = np.clip(plain + np.linalg.pinv(wish.rows) @ missing, self._lower, self._upper)
         sizes, best, least = self.sizes(aim), None, math.inf
-        for start in self._starts(aim, sizes) if guess is None else (guess,):
+        for start in self._starts(aim, sizes):
             found = self._polished(self._descended(start, wish, plain, sizes), wish, aim, sizes)
             if found is not None and (miss := self.miss(found, wish)) < least - NEAR:
                 best, least = found, miss
             if least <= NEAR:
                 break
         return best
+
+    def settled(self, guess: Array) -> Array | None:
+        """Return an equilibrium that keeps all the states of a close guess that it can, quickly."""
+        guess, nothing = np.clip(guess, self._lower, self._upper), np.zeros((0, len(guess)))
+        return self._polished(guess, Wish(nothing, np.zeros(0)), guess, self.sizes(guess))
 
     def miss(self, point: Array, wish: Wish) -> float:
         """Return how far a point is from meeting a wish, in typical sizes."""

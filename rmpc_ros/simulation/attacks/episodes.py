@@ -9,6 +9,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.control import Controller
+from rmpc_ros.control.arguments import Values
 from rmpc_ros.prediction.equilibria import equilibria_of
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem import Problem
@@ -94,7 +95,7 @@ def _certified_start(problem: Problem, controller: Controller, rng: np.random.Ge
         for share in shares:
             start = anchor + share * (point - anchor)
             controller.reset()
-            if controller.step(start, reference=problem.reference).certified:
+            if controller.step(start, reference=problem.stated_reference).certified:
                 return start
     return stated
 
@@ -120,10 +121,10 @@ def _misses(kind: str, horizon: int, rng: np.random.Generator) -> Iterator[bool]
             yield bool(rng.uniform() < chance)
 
 
-def _references(problem: Problem, jumps: bool, rng: np.random.Generator) -> Iterator[Array]:
+def _references(problem: Problem, jumps: bool, rng: np.random.Generator) -> Iterator[Values]:
     """The stated reference, then equilibria, arbitrary states and states beyond the limits."""
     centre, width = state_box(problem)
-    reference, nearest_equilibrium = problem.reference, _equilibrium_finder(problem)
+    reference, nearest_equilibrium = problem.stated_reference, _equilibrium_finder(problem)
     yield from [reference] * int(rng.integers(1, 30))
     while True:
         if jumps:

@@ -24,7 +24,7 @@ from rmpc_ros.problem.reading.forms.vertices import read_vertices
 from rmpc_ros.problem.reading.values import Reader
 
 _KEYS = (
-    *("A", "B", "M", "vertices", "transfer"),
+    *("A", "B", "M", "vertices", "transfer", "dynamics", "where"),
     *("time", "varying", "uncertainty", "disturbance", "delay", "latency", "state_age"),
 )
 
