@@ -396,6 +396,42 @@ _BY_PART = {
             ("timing: limits allow for the carry", "Dp[:, p.start] = distance[:, signal]", "pass"),
         ],
     },
+    "equations": {
+        "control/ladder.py": [
+            ("equations: a carry begins within the limits", " and not strayed", "")
+        ],
+        "problem/nonlinear/region.py": [
+            ("equations: the region grows in a sample", "while left > 0:", "while False:"),
+            ("equations: a disturbance moves the region", " + self._push\n", "\n"),
+        ],
+        "problem/nonlinear/chords.py": [
+            ("equations: a chord is known by both ends", " from {ends[1].name[1:-1]}", ""),
+        ],
+        "problem/nonlinear/linear_form.py": [
+            (
+                "equations: a term moves within a sample",
+                "{*setting.varying, *equations.states}",
+                "{*setting.varying}",
+            ),
+            (
+                "equations: parameters push at rest",
+                "columns.append(AffineMatrix(size * direction))",
+                "pass",
+            ),
+            (
+                "equations: a steep term pushes",
+                "{span.name: span.radius * direction} if span.uncertain else {}",
+                "{}",
+            ),
+        ],
+        "problem/enclosing/timed_core.py": [
+            (
+                "equations: the region covers the age",
+                "timing.history > truth.nonlinear.seconds",
+                "False",
+            ),
+        ],
+    },
     "tightening": {
         "prediction/stage.py": [
             (

@@ -85,6 +85,7 @@ class Ladder:
         self.state = problem.simulation.initial_state  # the estimate at the last tick
         self._doubt, self._doubted_ticks = "", 0  # a fault of the timing, and how long it tells
         self._number, self._was_certified = 0, False
+        self._refuge: Array | None = None  # the centre at which a best effort stops the plant
         self._waiting: _Tick | None = None  # a tick that `decide` has yet to finish
         self._last: tuple[Array, Array] | None = None  # state and input, if the next follows them
         self.reset()
@@ -115,7 +116,7 @@ class Ladder:
         notes = [_UNEXPLAINED * unexplained, _STRAYED * strayed, solved.step.detail]
 
         # 4. Take the highest certified rung that the guard lets pass, and store its plan.
-        step, trusted = None, self._front.past_is_known and not (self._doubted_ticks or strayed)
+        step, trusted = None, self._front.past_is_known and not self._doubted_ticks and not strayed
         for offer in self._certified_rungs(request, solved) if trusted else ():
             objection = guard.objection(request, offer.step.u)
             if not objection:
@@ -128,8 +129,8 @@ class Ladder:
         if step is None:
             step, reasons = self._best_effort(x, solved.step)
             notes += reasons
-        elif self._recovery:
-            self._recovery.reset()
+        else:
+            self._end_best_effort()
 
         # 6. Hold the input to its limits, and keep it for the next tick's monitor.
         u = guard.saturated(x, step.u)
@@ -190,7 +191,7 @@ class Ladder:
 
     def _best_effort(self, x: Array, solved: Step) -> tuple[Step, list[str]]:
         """Return the solver's input, or the terminal law's, or the safe input, with the reasons."""
-        reasons = []
+        reasons, refuge, self._refuge = [], self._refuge, None
         if self._doubted_ticks:
             reasons.append(f"{TIMING_FAULT}: {self._doubt}")
         elif not self._front.past_is_known:
@@ -210,10 +211,17 @@ class Ladder:
             return Step(self.terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
         if self.terminal and (self._core.timed or self._holder):  # a hiccup must not cut the power
             reasons.append("no certified plan: coming to rest")
-            u = self.terminal.law(x, self.terminal.nearest(x))
-            return Step(u, False, Source.BEST_EFFORT), reasons
+            # Under a load that the model lacks, a centre that followed the state would creep.
+            theta = self.terminal.nearest(x) if refuge is None else refuge
+            self._refuge = theta if self._holder else None
+            return Step(self.terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
         reasons.append("no certified plan: safe input")
         return self._safe_step(), reasons
+
+    def _end_best_effort(self) -> None:
+        self._refuge = None
+        if self._recovery:
+            self._recovery.reset()
 
     def _safe_step(self) -> Step:
         u = self._present_safe_input() - features_of(self.problem).input
@@ -267,7 +275,7 @@ class Ladder:
         self._front.gap(samples, held)
         self._carrier.forget()
         self._fallback.drop()
-        self._waiting = self._last = None
+        self._waiting = self._last = self._refuge = None
 
     def doubt(self, fault: str, ticks: int = 1) -> None:
         """Certify none of so many ticks, from any that waits, since the timing is not as stated."""
@@ -282,8 +290,7 @@ class Ladder:
         self._front.reset()
         self._carrier.forget()
         self._doubt, self._doubted_ticks = "", 0
-        if self._recovery:
-            self._recovery.reset()
+        self._end_best_effort()
         self._waiting = self._last = None
         if not keep_reference:
             self._reference = as_reference(self.problem, self.problem.stated_reference)

@@ -42,17 +42,10 @@ class LinearForm:
     sway: dict[str, float]  # see `Reader.sway`
     origins: dict[str, str]  # see `Nonlinear.origins`
 
-    def doubt(self, reach: Array, signals: Collection[str]) -> Array:
-        """Rate what the terms in the `signals` leave open in each formula, within `reach` of z̄.
-
-        A push counts twice, since it does not fade towards the equilibrium.
-        """
-        total = np.zeros(len(self.matrix.nominal))
-        for name, (term, _) in self.terms.items():
-            if not term.parameters.keys().isdisjoint(signals):
-                total += np.abs(self.matrix.slope(name)) @ reach
-                total += 2 * np.abs(self.pushes.slope(name)).sum(axis=1)
-        return total
+    def pushes_with(self, signals: Collection[str]) -> bool:
+        """Return whether some term in the `signals` is taken as a push, and not by its chords."""
+        terms = (self.terms[name][0] for name in self.pushes.slopes)
+        return any(not term.parameters.keys().isdisjoint(signals) for term in terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +98,8 @@ class _Builder:
         total = expand(self._equations.formulas[row], {**self._setting.parameters, **names}, {})
         for term, size in total.items():
             push, change = changes.of(term)
-            source = f"{term.name.replace('+ -', '- ').replace('*1/', '/')}, in the formula of {signals[row]}"
+            written = term.name.replace("+ -", "- ").replace("*1/", "/")
+            source = f"{written}, in the formula of {signals[row]}"
             parts = [(self._pushes[row, 0], push)]
             for signal, coefficient in change.items():
                 parts.append((self._coefficients[row, signals.index(signal)], coefficient))
@@ -165,7 +159,8 @@ class _Builder:
             size = max(abs(end - usual) for end in tight_range(term, self._box))
             if (size * np.abs(direction[:, 0]) <= noise).all():
                 continue
-            if self._moving.isdisjoint(term.parameters):  # it is held over a sample, as w is
+            if self._moving.isdisjoint(term.parameters) and not self._changes.moves(term):
+                # It is held over a sample, as w is.
                 columns.append(AffineMatrix(size * direction))
             else:
                 span = self._registered(group.total)

@@ -44,7 +44,7 @@ class RestFinder:
         plain = self._plain_point()
         missing = wish.values - wish.rows @ plain
         aim = np.clip(plain + np.linalg.pinv(wish.rows) @ missing, self._lower, self._upper)
-        sizes, best, least = self.sizes(aim), None, math.inf
+        sizes, best, least = self._working_sizes(aim), None, math.inf
         for start in self._starts(aim, sizes):
             found = self._polished(self._descended(start, wish, plain, sizes), wish, aim, sizes)
             if found is not None and (miss := self.miss(found, wish)) < least - NEAR:
@@ -68,10 +68,14 @@ class RestFinder:
         half, own = (self._upper - self._lower) / 2, np.maximum(np.abs(point), 1.0)
         return np.where(half <= _NO_LIMIT * own, half, own)
 
-    def reach(self, point: Array) -> Array:
-        """Return the distance to each signal's further limit, or else its size."""
-        further = np.maximum(self._upper - point, point - self._lower)
-        return np.where(np.isfinite(further), further, self.sizes(point))
+    def _working_sizes(self, point: Array) -> Array:
+        """Return `sizes`, but give an unlimited input as much effect as the states have."""
+        sizes, n = self.sizes(point), len(self._equations.states)
+        slopes = np.abs(self._slopes(point, sizes))
+        for j in n + np.flatnonzero(np.isinf(self._upper - self._lower)[n:]):
+            if (moved := slopes[:, j] > 0).any():
+                sizes[j] *= max((slopes[moved, :n].sum(axis=1) / slopes[moved, j]).min(), 1.0)
+        return sizes
 
     def unit_slopes(self, point: Array) -> Array:
         """Return the imbalance's slopes in typical sizes, with each row of length one or zero."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -32,7 +32,6 @@ from rmpc_ros.problem.reading.sections.resting import read_rest
 from rmpc_ros.problem.reading.values import Reader
 
 _OWN_KEYS = ("dynamics", "where", "M")
-_FAR_TIGHTER = 0.61  # of the doubt about the reference, where tracking would be exact
 _ROUNDING = 1e-6  # of a limit's value: a state that is beyond it by less counts as on it
 
 
@@ -119,8 +118,13 @@ def read_equations(
                 f"{error}, within the limits or as far beyond them as one sample can lead"
             )
 
-    point, form = _tightest(candidates, form_about, finder, equations.signals)
-    n, m = plant.model.B.shape
+    # Chords from where the plant rests by itself, as a pendulum hangs, are better than a push.
+    (n, m), point, plain = plant.model.B.shape, candidates[0], candidates[-1]
+    form = form_about(point)
+    if form.pushes_with(equations.signals) and point is not plain and not plain[n:].any():
+        other = form_about(plain)
+        if not other.pushes_with(equations.signals):
+            point, form = plain, other
     require_certain_limits(fields.get("operating_point", entry), limits, point[:n], point[n:])
     if features or point.any():
         features = replace(features or no_features(n, m), state=point[:n], input=point[n:])
@@ -130,24 +134,6 @@ def read_equations(
     )
     stated, enclosing = _plants(plant, form)
     return Linearised(enclosing, stated, form, nonlinear, features, start[:n])
-
-
-def _tightest(
-    candidates: list[Array],
-    form_about: Callable[[Array], LinearForm],
-    finder: RestFinder,
-    signals: tuple[str, ...],
-) -> tuple[Array, LinearForm]:
-    """Return the first point and its form, unless another's leaves far less doubt in the limits."""
-    best, *others = candidates
-    form = form_about(best)
-    for point in others:
-        doubt = form.doubt(finder.reach(best), signals)
-        if doubt.any():
-            other = form_about(point)
-            if (other.doubt(finder.reach(point), signals) <= _FAR_TIGHTER * doubt).all():
-                best, form = point, other
-    return best, form
 
 
 def _plants(plant: StatedPlant, form: LinearForm) -> tuple[Model, StatedPlant]:
