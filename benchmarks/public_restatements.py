@@ -55,7 +55,7 @@ def compared(first: Problem, restated: Problem, steps: int = STEPS, runs: int = 
 
 
 def cases(file: Path) -> dict[str, tuple[Problem, Problem]]:
-    """Return the pairs to compare, by a note on each. The first pair is one and the same problem."""
+    """Return the pairs to compare, by a note on each. The first pair is the same problem."""
     first, restated = load_problem(file), load_problem(FOLDER / file.name)
     text = file.read_text("utf-8")
     for number in filter(text.__contains__, ROUNDED):
