@@ -108,7 +108,7 @@ def test_without_a_model_a_latency_between_samples_makes_it_continuous(csv, fit)
     problem = fit(MOTOR).problem
     timing = problem.features.timing
     assert 0.068 < timing.low <= 0.07 <= timing.high < 0.072
-    assert problem.truth.stated.A == pytest.approx(np.array([[0, 1], [0, -3]]), abs=0.05)
+    assert pytest.approx(np.array([[0, 1], [0, -3]]), abs=0.05) == problem.truth.stated.A
 
 
 @pytest.mark.parametrize("stated", ["", "operating_point: {state: {air: 353}}\n"])

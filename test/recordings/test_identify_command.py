@@ -70,7 +70,7 @@ def test_any_layout_of_yaml_is_rewritten_faithfully(command, rest):
     assert command(text="%YAML 1.1\n---\n" + HEAD + rest)[0] == 0
     problem = load_problem("out.yaml")
     assert (
-        problem.model.A == pytest.approx(0.8, abs=0.02) and "# kept" in Path("out.yaml").read_text()
+        pytest.approx(0.8, abs=0.02) == problem.model.A and "# kept" in Path("out.yaml").read_text()
     )
     assert all((p.low, p.high) == (0.1, 1.2) for p in problem.parameters if p.name == "c")
     assert not (problem.features and problem.features.delay)
