@@ -42,6 +42,7 @@ _TESTS = {
     ),
     "terminal sets": (_CHECKS[1], "terminal/test_tail.py", "terminal/test_ellipsoid.py"),
     "timing": ("problem/test_latency.py",),
+    "equations": ("promises/test_nonlinear.py", "problem/test_nonlinear_enclosure.py"),
     "tightening": (_CHECKS[1], "promises/test_never_false.py", "control/test_features.py"),
 }
 
