@@ -21,6 +21,7 @@ EPISODES = {
     "double_integrator": 56,
     "servo": 14,
     "cart_pole": 14,
+    "gravity_arm": 14,
     "lift": 14,
 }
 

@@ -52,7 +52,8 @@ def failing_test(tests: Iterable[str], removal: Removal | None = None) -> str:
     with tempfile.TemporaryDirectory() as folder:
         for name in _COPIED:
             shutil.copytree(ROOT / name, Path(folder, name))
-        shutil.copy(ROOT / "pyproject.toml", folder)
+        for name in ("pyproject.toml", "package.xml"):  # by the second, the examples are found
+            shutil.copy(ROOT / name, folder)
         if removal is not None:
             path = Path(folder, "rmpc_ros", removal.file)
             path.write_text(removal.applied_to(path.read_text("utf-8")), "utf-8")

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from installed import ROOT
 from rmpc_ros.cli import main
 from rmpc_ros.examples import example_names, example_path
 
@@ -75,7 +76,17 @@ def test_check_explains_the_enclosure_of_a_continuous_plant(rmpc):
     assert "zero-order hold" in facts["sampling"] and "% wider" in facts["slack"]
     assert facts["sizes"].startswith("x 4, u 1, p 5, q 4") and "u [220]" in facts["scaling"]
     assert "NOT" not in out
-    assert "as far as the model covers" in rmpc("check cart_pole --no-solve")[1]
+    Path("tank.yaml").write_text(TANK.replace("initial_state: 1", "dynamics: {level: 0.5*level}"))
+    assert "as far as the model covers" in rmpc("check tank.yaml --no-solve")[1]
+
+
+def test_check_names_the_slack_of_equations_and_what_the_safe_input_does(rmpc):
+    status, out, _ = rmpc("check gravity_arm --no-solve")
+    assert status == 0 and "as far as the model covers" not in out
+    shown = (
+        (ROOT / "docs" / "nonlinear.md").read_text("utf-8").split("```text\n")[1].split("```")[0]
+    )
+    assert shown in out and "SAFE INPUT    under the safe input that holds" in out
 
 
 def test_check_says_when_solving_outlasts_the_sample(rmpc):

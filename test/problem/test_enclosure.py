@@ -104,10 +104,11 @@ def test_a_parameter_that_switches_within_the_sample_is_enclosed_if_it_is_declar
 
 
 def test_a_limit_cannot_share_a_parameter_that_varies_within_the_sample(tmp_path):
-    limit = "constraints:\n  linear: [{name: tip, state: [1, 0, sinc*length, 0], max: 1}]"
+    tip = "{name: tip, state: [1, 0, length, 0], max: 1}"
+    limit = f"  varying: [length]\nconstraints:\n  linear: [{tip}]"
     text = example_path("cart_pole").read_text().replace("constraints:", limit)
     (tmp_path / "p.yaml").write_text(text)
-    with pytest.raises(ProblemError, match=r"model.varying: length\*sinc is in the limit 'tip'"):
+    with pytest.raises(ProblemError, match=r"model.varying: length is in the limit 'tip'"):
         load_problem(tmp_path / "p.yaml")
 
 
