@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import logm
 from scipy.optimize import linprog
 from scipy.signal import cont2discrete
 
@@ -15,6 +16,7 @@ from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.enclosing.overstatement import overstatement
 from rmpc_ros.simulation import VARIATIONS, ControllerSettings, Plant, verify
 from rmpc_ros.simulation.attacks.adversaries import ADVERSARIES, make_adversary
+from rmpc_ros.simulation.secants import with_secant_blocks
 from rmpc_ros.simulation.uncertainty import Realisation, is_admissible
 
 
@@ -93,9 +95,10 @@ def plants_run(problem, realisations):
     ]
 
 
+@pytest.mark.parametrize("time", ["discrete", "continuous"])
 @pytest.mark.parametrize("kind", [*VARIATIONS, *(f"adversary {kind}" for kind in ADVERSARIES)])
-def test_only_members_of_the_hull_are_run(kind):
-    problem, rng = problem_of(SIMPLEX), np.random.default_rng(0)
+def test_only_members_of_the_hull_are_run(kind, time):
+    problem, rng = problem_of(SIMPLEX, time=time), np.random.default_rng(0)
     if kind in VARIATIONS:
         plant, drawn = Plant(problem, variation=kind, initial_state=[1, -1]), []
         for u in rng.normal(size=(20, 1)):
@@ -106,8 +109,10 @@ def test_only_members_of_the_hull_are_run(kind):
         steps = [Step(u, True, Source.TERMINAL) for u in rng.normal(size=(20, 1))]
         drawn = [adversary(k, rng.normal(size=2), step) for k, step in enumerate(steps)]
     run = plants_run(problem, drawn)
+    if time == "continuous":
+        run = [logm(np.vstack((each, [0, 0, 1])))[:2] / 0.1 for each in run]
     assert all(is_blend(SIMPLEX.reshape(4, -1), each.ravel()) for each in run)
-    assert all(is_admissible(problem.model, each) for each in drawn)
+    assert all(is_admissible(with_secant_blocks(problem).model, each) for each in drawn)
     if "jumping" in kind:
         assert all(any(np.allclose(each, vertex) for each in run) for vertex in SIMPLEX)
 
