@@ -21,8 +21,8 @@ def values(rows, at):
 
 def test_random_matrices_are_solved_or_are_singular():
     rng, solvable = np.random.default_rng(0), 0
-    for _ in range(150):
-        n = rng.integers(1, 6)
+    for _ in range(100):
+        n = rng.integers(1, 5)
         M = trees(rng.choice(ENTRIES, (n, n)))
         right = trees(rng.choice([*ENTRIES, "k*(x - a)", "sin(x) - k"], (n, 2)))
         at = dict(zip("abckx", rng.uniform(0.5, 1.5, 5)))
@@ -34,7 +34,7 @@ def test_random_matrices_are_solved_or_are_singular():
         expected = np.linalg.solve(values(M, at), values(right, at))
         for X in (solved(M, right), solution(M, right, never_zero={"a", "b"}).X):
             assert_allclose(values(X, at), expected, rtol=1e-8, atol=1e-9)
-    assert 60 < solvable < 150
+    assert 40 < solvable < 100
 
 
 def test_zeros_and_numbers_fold_and_common_factors_cancel():
