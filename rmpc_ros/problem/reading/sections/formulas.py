@@ -8,9 +8,17 @@ from dataclasses import replace
 
 from rmpc_ros.problem import capacity
 from rmpc_ros.problem.errors import quote, suggest
-from rmpc_ros.problem.formulas import CONSTANTS, Expression, ExpressionError, is_within, names_in
+from rmpc_ros.problem.formulas import (
+    CONSTANTS,
+    Expression,
+    ExpressionError,
+    is_within,
+    names_in,
+    substituted,
+)
 from rmpc_ros.problem.reading.elimination import solved
 from rmpc_ros.problem.reading.entry import Entry
+from rmpc_ros.problem.reading.forms.mass import constants_of
 from rmpc_ros.problem.reading.grid import read_grid
 from rmpc_ros.problem.reading.parser import NAME
 from rmpc_ros.problem.reading.values import Reader
@@ -57,7 +65,8 @@ class FormulaReader:
         grid, n = read_grid(mass), len(self._states)
         if grid.shape != (n, n):
             mass.fail(f"expected {n} × {n} (states × states), found {grid.describe()}")
-        M = [[self.formula(cell) for cell in row] for row in grid.rows]
+        known = {k: v for k, v in constants_of(self._reader).items() if k not in self._signals}
+        M = [[substituted(self.formula(cell), known) for cell in row] for row in grid.rows]
         try:
             rates = tuple(row[0] for row in solved(M, [[tree] for tree in right]))
         except ExpressionError as error:
