@@ -47,7 +47,7 @@ class _LeanExecutor(SingleThreadedExecutor):  # type: ignore[misc]
     """Looks at services and QoS events only once in a while.
 
     rclpy builds its set of things to wait for afresh for each message. These two kinds are most of
-    that set, and at 500 states a second they would take a fifth of a core.
+    that set, and at 500 states a second they would take a tenth of a core.
     """
 
     def __init__(self) -> None:

@@ -78,7 +78,7 @@ class ActionGoal:
         if target.state is None:
             raise RefusalError(Code.INVALID_GOAL, "no state has been measured")
 
-        self._target, self._fields = target, fields
+        self._target = target
         self._places = {f: i for i, f in enumerate(fields) if f and f[0] in self.joints}
         self._on_path = self._tolerances(request.path_tolerance, math.inf)
         self._at_goal = self._tolerances(request.goal_tolerance, defaults.position)

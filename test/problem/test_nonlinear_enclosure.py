@@ -169,6 +169,15 @@ def test_the_motion_beyond_the_limits_within_a_sample_is_covered():
     )
 
 
+def test_a_disturbance_that_drives_the_plant_beyond_its_limits_is_covered():
+    model = {"time": "continuous", "dynamics": {"x": "u + x^2"}}
+    model["disturbance"] = {"Bw": np.ones((1, 1)), "bound": 10}
+    sides = {"min": np.array([-0.2]), "max": np.array([0.2])}
+    limits = {"state": sides, "input": {"min": -0.1, "max": 0.1}}
+    mapping = pendulum(states=["x"], inputs=["u"], model=model, constraints=limits)
+    assert worst_excess(mapping, 40) <= 1e-8
+
+
 def test_one_plant_about_several_points_shares_no_range_between_them():
     for angle in (0.7, 0.0, -0.7):
         mapping = pendulum(operating_point={"state": {"angle": angle}})
