@@ -17,7 +17,7 @@ from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.recordings.storage import open_bag, read_records
 from rmpc_ros.recordings.streams import Streams, from_records, from_samples, on_grid
-from rmpc_ros.recordings.track import Record, Sample, Signals, from_statuses, from_topics
+from rmpc_ros.recordings.track import Record, Sample, Signals, TopicSampler, from_statuses
 from rmpc_ros.signals.fields import PACKAGES
 from rmpc_ros.signals.schema import CONTROLLER, ParameterError
 from rmpc_ros.signals.settings import state_skew
@@ -213,9 +213,11 @@ class _Bag(_Topics):
 
     def from_topics(self) -> Contents:
         problem = self._problem
-        streams, unusable = self.streams(self.records())
         if self._carries:
+            streams, unusable = self.streams(self.records())
             samples = on_grid(problem, streams) if streams else []
         else:
-            samples, _ = from_topics(problem, self._wiring, self._values, self.records())
+            sampler = TopicSampler(problem, self._wiring, self._values)
+            streams, unusable = self.streams(map(sampler.take, self.records()))
+            samples = sampler.samples
         return Contents(samples, streams, list(self._ends), unusable)

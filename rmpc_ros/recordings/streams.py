@@ -64,8 +64,12 @@ class Streams:
 
         No gap lies within one, and the input is known from `lead` seconds before it to its end.
         """
+        return self.unbroken(since, until) & self.commands_known(since - lead, until)
+
+    def unbroken(self, since: Array, until: Array) -> Mask:
+        """Mark the spans of time within which no gap ends."""
         before, by_the_end = (np.searchsorted(self.gaps, t + _SAME_TIME) for t in (since, until))
-        return np.asarray((before == by_the_end) & self.commands_known(since - lead, until))
+        return np.asarray(before == by_the_end)
 
     def commands_known(self, since: Array, until: Array) -> Mask:
         """Mark the spans of time throughout which every input is known."""

@@ -8,20 +8,21 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import expm
 
-from rmpc_ros.arrays import Array
-from rmpc_ros.control.monitor import Monitor
+from rmpc_ros.arrays import Array, Indices, Mask
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.enclosing.core import core_of, operating_point
 from rmpc_ros.problem.features import features_of, no_features
+from rmpc_ros.recordings.bulk import BulkMonitor
+from rmpc_ros.recordings.flow import Commands, Flow
 from rmpc_ros.recordings.streams import Streams
+from rmpc_ros.recordings.ticks import chain, nearest
 
 _SHORTEST, _LONGEST = 0.6, 2.5  # sample times, of a transition
-_TABLE = 2000  # times at which the plant's motion is tabulated
 _DELAYS = np.arange(-25, 101) / 25  # sample times
 _MOST_SCANNED, _MOST_JUDGED = 150, 1500  # transitions
+_MOST_COMMANDS = 8  # of those that act within one transition
 
 
 @dataclass(frozen=True)
@@ -31,46 +32,55 @@ class TimingFit:
     delay: float
     outside: int
     judged: int
+    thinned: bool = False  # the recording is long, and only some of its misfits were judged
 
 
-def fit_timing(problem: Problem, streams: Streams) -> TimingFit | None:
-    """Return the fit under the best delay, or None if there is no transition to judge."""
+def fit_timing(
+    problem: Problem, streams: Streams, misfits: Array | None = None
+) -> TimingFit | None:
+    """Return the fit under the best delay, or None if there is no transition to judge.
+
+    `misfits` are the times at which the transitions end that are outside the bounds. In a long
+    recording it is some of those that are judged again, since an even choice could miss them all.
+    """
     period, motion = problem.sample_time, _Motion(problem, streams)
-    delays = period * _DELAYS
-    pairs = _transitions(streams, period, streams.command_times[0] + delays[-1])
-    if not pairs:
+    delays, times = period * _DELAYS, streams.state_times
+    pairs = _transitions(streams, period, delays[-1])
+    if not len(pairs):
         return None
 
-    def misfit(delay: float, some: list[tuple[int, int]]) -> float:
+    def misfit(delay: float, some: Indices) -> float:
         """What is left once the commands' strength is fitted too, which would bias the delay."""
-        found = np.array([motion.residual(*pair, delay)[:2] for pair in some]) / motion.sizes
-        residual, forced = found[:, 0].ravel(), found[:, 1].ravel()
+        residual, forced = ((each / motion.sizes).ravel() for each in motion.residuals(some, delay))
         stronger = residual @ forced / (forced @ forced or 1.0)
         return float(np.abs(residual - stronger * forced).sum())
 
-    scanned, judged = (pairs[:: len(pairs) // most + 1] for most in (_MOST_SCANNED, _MOST_JUDGED))
+    scanned = pairs[:: len(pairs) // _MOST_SCANNED + 1]
     best = min(delays, key=lambda delay: (misfit(delay, scanned), abs(delay)))
-    near = best + period * (_DELAYS[1] - _DELAYS[0]) * np.array([0, -0.5, 0.5, -1, 1])  # jitter
-    outside = sum(not any(motion.explains(*pair, delay) for delay in near) for pair in judged)
-    return TimingFit(float(best), outside, len(judged))
+    thinned = misfits is not None and len(pairs) >= _MOST_JUDGED
+    if misfits is not None and thinned:
+        pairs = pairs[np.unique(nearest(times[pairs[:, 1]], misfits))]
+    outside = judged = pairs[:: len(pairs) // _MOST_JUDGED + 1]
+    for delay in best + period * (_DELAYS[1] - _DELAYS[0]) * np.array([0, -0.5, 0.5, -1, 1]):
+        outside = outside[~motion.explains(outside, delay)]  # the delay may jitter a little
+    return TimingFit(float(best), len(outside), len(judged), thinned)
 
 
-def _transitions(streams: Streams, period: float, start: float) -> list[tuple[int, int]]:
+def _transitions(streams: Streams, period: float, lead: float) -> Indices:
     """Pair the states that lie about a sample time apart, while commands are known."""
-    times, pairs = streams.state_times, []
-    k = int(np.searchsorted(times, start))
-    while k < len(times) - 1 and times[k] < streams.command_times[-1]:
-        later = times[k + 1 : np.searchsorted(times, times[k] + _LONGEST * period)] - times[k]
-        later = np.where(later < _SHORTEST * period, np.inf, np.abs(later - period))
-        found = np.isfinite(later).any()
-        following = k + 1 + (int(later.argmin()) if found else 0)
-        pairs += [(k, following)] * bool(found)
-        k = following
-    return pairs
+    times = streams.state_times
+    earliest = np.searchsorted(times, times + _SHORTEST * period)
+    ends = np.minimum(np.maximum(nearest(times, times + period), earliest), len(times) - 1)
+    found = (earliest < len(times)) & (times[ends] - times < _LONGEST * period)
+    first = int(np.searchsorted(times, streams.command_times[0] + lead))
+    starts = chain(np.where(found, ends, np.arange(len(times)) + 1), first)
+    starts = starts[found[starts] & (times[starts] < streams.command_times[-1])]
+    starts = starts[streams.usable(times[starts], times[ends[starts]], lead)]
+    return np.column_stack((starts, ends[starts]))
 
 
 class _Motion:
-    """The nominal plant between any two states of the streams."""
+    """The nominal plant between pairs of the streams' states. Each row of `pairs` is one."""
 
     def __init__(self, problem: Problem, streams: Streams) -> None:
         features, (n, m) = features_of(problem), problem.model.B.shape
@@ -79,53 +89,34 @@ class _Motion:
         )
         untimed = replace(problem, features=bare, sizes=None)
         core = core_of(untimed)
-        stage = Stage(core)
-        self._monitor, self.sizes = Monitor(stage, operating_point(untimed, core)), stage.scales.x
-        self._streams, self._period, self._A, self._B = (
-            streams,
-            problem.sample_time,
-            stage.A,
-            stage.B,
-        )
-        self._states, self._commands = (
-            streams.states - features.state,
-            streams.commands - features.input,
-        )
+        self._stage = Stage(core)
+        self._monitor = BulkMonitor(self._stage, operating_point(untimed, core))
+        self.sizes, self._origin = self._stage.scales.x, features.state
+        self._streams, self._period = streams, problem.sample_time
+        self._flow = Flow(problem, _LONGEST * self._period)
+        self._commands = Commands(problem, streams.command_times, streams.commands)
 
-        # [F G] with x(t) = F x(0) + G u. A discrete plant is taken to move evenly within a sample.
-        self._spacing, truth = _LONGEST * self._period / _TABLE, problem.truth
-        table = [np.eye(n, n + m)]
-        if truth is not None and truth.hold is not None:
-            step = expm(np.pad(truth.plant.nominal[:, : n + m], ((0, m), (0, 0))) * self._spacing)
-            for _ in range(_TABLE):
-                table.append(table[-1] @ step)
-        else:
-            change = (np.hstack((stage.A, stage.B)) - table[0]) * self._spacing / self._period
-            table = [table[0] + k * change for k in range(_TABLE + 1)]
-        self._table = np.array(table)
+    def residuals(self, pairs: Indices, delay: float) -> tuple[Array, Array]:
+        """Return what the nominal plant leaves unexplained, and the commands' effect."""
+        since, until = self._streams.state_times[pairs.T] - delay
+        x, following = self._streams.states[pairs.T] - self._origin
+        forced, whole = (self._flow.carried(z, since, until, self._commands) for z in (0 * x, x))
+        return (following - whole) * np.minimum(self._period / (until - since), 1)[:, None], forced
 
-    def residual(self, start: int, end: int, delay: float) -> tuple[Array, Array, Array]:
-        """Return what the nominal plant leaves unexplained, the commands' effect, and those."""
-        streams, n = self._streams, len(self.sizes)
-        since, until = streams.state_times[[start, end]] - delay
-        first, last = np.searchsorted(streams.command_times, (since + 1e-9, until - 1e-9))
-        first = max(first, 1)
-        acting, whole = self._commands[first - 1 : max(last, first)], self._after(until - since)
-        forced = whole[:, n:] @ acting[0]
-        for time, change in zip(streams.command_times[first:last], np.diff(acting, axis=0)):
-            forced = forced + self._after(until - time)[:, n:] @ change
-        residual = self._states[end] - whole[:, :n] @ self._states[start] - forced
-        return residual * min(self._period / (until - since), 1.0), forced, acting
+    def explains(self, pairs: Indices, delay: float) -> Mask:
+        """Mark those whose residual the bounds of one sample cover, under some acting command."""
+        x = self._streams.states[pairs[:, 0]] - self._origin
+        unforced = x @ self._stage.A.T + self.residuals(pairs, delay)[0]
+        first, last = self._commands.acting(*(self._streams.state_times[pairs.T] - delay))
+        explained = np.zeros(len(pairs), dtype=bool)
+        tried = min(int((last - first).max(initial=0)) + 1, _MOST_COMMANDS)
+        for share in np.linspace(0, 1, tried):
+            k = np.flatnonzero(~explained)
+            u = self._commands.values[np.rint(first + share * (last - first)).astype(np.int64)[k]]
+            lower, _ = self._monitor.bounds(x[k], u, unforced[k] + u @ self._stage.B.T, _decided)
+            explained[k] = lower <= 1
+        return explained
 
-    def explains(self, start: int, end: int, delay: float) -> bool:
-        """Return whether the bounds of one sample cover the residual, under some acting command."""
-        (residual, _, acting), x = self.residual(start, end, delay), self._states[start]
-        return any(
-            self._monitor.explains(x, u, self._A @ x + self._B @ u + residual)
-            for u in np.unique(acting, axis=0)
-        )
 
-    def _after(self, seconds: float) -> Array:
-        place = min(max(seconds / self._spacing, 0.0), _TABLE - 1e-9)
-        k, share = int(place), place % 1
-        return np.asarray((1 - share) * self._table[k] + share * self._table[k + 1])
+def _decided(lower: Array, upper: Array) -> Mask:
+    return (lower > 1) | (upper <= 1)

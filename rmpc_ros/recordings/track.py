@@ -62,41 +62,64 @@ def from_topics(
     problem: Problem, wiring: Wiring, values: Mapping[str, Any], records: Iterable[Record]
 ) -> tuple[list[Sample], int]:
     """Sample the robot's own topics as the controller would. Also counts the unusable messages."""
-    period, skew = round(problem.sample_time * 1e9), state_skew(problem, values) * 1e9
-    parts, clock = Assembler(wiring.sources, problem.states), SampleClock(period)
-    unknown = np.full(len(problem.inputs), np.nan)
-    samples: list[Sample] = []
-    held = [(0, unknown)]  # the commands in force since the last sample, and from when
-    now, unusable = 0, 0
-    newest: tuple[Array, int] | None = None  # until the first command
-    for topic, time, message in records:
+    sampler = TopicSampler(problem, wiring, values)
+    for record in records:
+        sampler.take(record)
+    return sampler.samples, sampler.unusable
+
+
+class TopicSampler:
+    """Does that one message at a time, so that a bag need not be decoded again for it."""
+
+    def __init__(self, problem: Problem, wiring: Wiring, values: Mapping[str, Any]) -> None:
+        self.samples: list[Sample] = []
+        self.unusable = 0
+        self._inputs, self._command = problem.inputs, wiring.command
+        self._period = round(problem.sample_time * 1e9)
+        self._skew = state_skew(problem, values) * 1e9
+        self._parts = Assembler(wiring.sources, problem.states)
+        self._clock, self._now = SampleClock(self._period), 0
+        self._unknown = np.full(len(problem.inputs), np.nan)
+        self._held = [(0, self._unknown)]  # the commands since the last sample, and from when
+        self._newest: tuple[Array, int] | None = None  # until the first command
+
+    def take(self, record: Record) -> Record:
+        """Return the record, for whoever reads it next."""
+        topic, time, message = record
         try:
-            if topic == wiring.command.topic:
-                u = as_vector(wiring.command.read(message), problem.inputs, "the command")
-                if newest is not None:  # keep to the phase of the commands
-                    clock, samples = SampleClock(period), [Sample(newest[1], newest[0], u, False)]
-                    clock.judge(newest[1], now, math.inf)
-                    held, newest = [(time, u)], None
-                held.append((time, u))
-                continue
-            now = clock_after(message, time, now, period)
-            sample = parts.take(topic, message, now, math.inf, skew)
+            if topic == self._command.topic:
+                u = as_vector(self._command.read(message), self._inputs, "the command")
+                self._take_command(time, u)
+                return record
+            self._now = clock_after(message, time, self._now, self._period)
+            sample = self._parts.take(topic, message, self._now, math.inf, self._skew)
         except ValueError:
-            unusable += 1
-            continue
-        if sample is None:
-            continue
-        if held[-1][1] is unknown:
-            newest = sample
-        use = clock.judge(sample[1], now, math.inf)
+            self.unusable += 1
+            return record
+        if sample is not None:
+            self._take_state(time, *sample)
+        return record
+
+    def _take_command(self, time: int, u: Array) -> None:
+        if self._newest is not None:  # keep to the phase of the commands
+            x, stamp = self._newest
+            self._clock, self.samples = SampleClock(self._period), [Sample(stamp, x, u, False)]
+            self._clock.judge(stamp, self._now, math.inf)
+            self._held, self._newest = [(time, u)], None
+        self._held.append((time, u))
+
+    def _take_state(self, time: int, x: Array, stamp: int) -> None:
+        held = self._held
+        if held[-1][1] is self._unknown:
+            self._newest = x, stamp
+        use = self._clock.judge(stamp, self._now, math.inf)
         if use is SampleUse.SKIP:
-            continue
-        if samples:
+            return
+        if self.samples:
             # The model gives a sample's one answer the whole of it, however late that came.
-            samples[-1].u = held[-1][1] if len(held) == 2 else _mean(held, time)
-        samples.append(Sample(sample[1], sample[0], unknown, use is SampleUse.TICK_AFTER_GAP))
-        held = [(time, held[-1][1])]
-    return samples, unusable
+            self.samples[-1].u = held[-1][1] if len(held) == 2 else _mean(held, time)
+        self.samples.append(Sample(stamp, x, self._unknown, use is SampleUse.TICK_AFTER_GAP))
+        self._held = [(time, held[-1][1])]
 
 
 def clock_after(message: Any, recorded: int, now: int, period: int) -> int:
