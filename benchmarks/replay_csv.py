@@ -50,8 +50,8 @@ CASES = [
     Case("joint, uneven and outside", "integrations/joint.yaml", jitter=0.1, error=0.1),
     Case("servo", "servo.yaml"),
     Case("arm", "integrations/arm.yaml"),
-    Case("mobile base, uneven", "integrations/mobile_base.yaml", jitter=0.1),
     Case("quadrotor", "quadrotor.yaml"),
+    Case("quadrotor, uneven stamps", "quadrotor.yaml", jitter=0.1),
 ]
 
 
@@ -81,7 +81,7 @@ def simulate(problem: Problem, case: Case, rows: int) -> np.ndarray:
 
 
 def transitions(problem: Problem, offsets: np.ndarray) -> np.ndarray:
-    """Return the map from (x, u, the u before) to x⁺ for each pair of offsets. The plants differ."""
+    """Return a map from (x, u, the u before) to x⁺ for each pair of offsets. No two are alike."""
     timing, rng, model = features_of(problem).timing, np.random.default_rng(1), problem.model
     n, m = model.B.shape
     steps = np.zeros((len(offsets), len(offsets), n, n + 2 * m))

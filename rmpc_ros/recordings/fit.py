@@ -136,6 +136,7 @@ class _Judge:
         spread, *remembered = uneven.spreads(k)
         doubt = np.hstack((moved, *remembered, spread))
         gains = np.abs(np.hstack((stage.Cq, stage.Dqu[:, : spread.shape[1]])))
-        widening = monitor.reach(_WIDENING * uneven.stretch[k, None] * q + doubt @ gains.T)
+        stray, share = doubt @ gains.T, _WIDENING * uneven.stretch[k, None]
+        widening = monitor.reach(stray + share * (q + stray))
         widening[:, :n] += error
         return widening

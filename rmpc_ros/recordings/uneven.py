@@ -16,6 +16,8 @@ from rmpc_ros.recordings.flow import Commands, Flow
 from rmpc_ros.recordings.streams import GAP, Streams
 from rmpc_ros.recordings.ticks import SAME_TIME, Ticks
 
+_EARLY = 2  # what acts at the start of a sample moves a position twice as far as the mean does
+
 
 class Unevenness:
     """Entry k of each array is about the transition into tick k."""
@@ -49,8 +51,8 @@ class Unevenness:
         spreads = [self._stray[k]]
         for age in range(1, features_of(self._problem).memory + 1):
             change = np.zeros(spreads[0].shape)
-            for tick in (k - 1, k):  # the input's start and its end, as seen from the transition's
-                shift = np.abs((times[tick] - times[tick - age]) / self._period - age)
+            for tick, weight in ((k - 1, _EARLY), (k, 1)):  # the input's start, and its end
+                shift = weight * np.abs((times[tick] - times[tick - age]) / self._period - age)
                 change += shift[:, None] * np.nan_to_num(np.abs(u[tick - age] - u[tick - age - 1]))
             spreads.append((self._stray[k - age] + change) * (age <= self._earlier))
         if self._lag:  # very uneven ticks may put any input in the place of the one that acts

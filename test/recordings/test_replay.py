@@ -11,6 +11,7 @@ from installed import ROOT
 from rmpc_ros import load_problem
 from rmpc_ros.cli import main
 from rmpc_ros.examples import example_path
+from rmpc_ros.recordings.data import read_recording
 from rmpc_ros.simulation import Plant
 
 STORE = get_typestore(Stores.ROS2_JAZZY)
@@ -176,3 +177,14 @@ def test_a_robots_own_topics_show_a_delay_and_a_slow_stream_as_timing_faults(rep
     pushed = write(tmp_path / "pushed", joint_records(2.0, faster=5))
     text = replay(pushed, "--params", JOINT, "--namespace", "arm")[1]
     assert "model fault" in text and "growth" in text and "timing fault" not in text
+
+
+def test_a_bag_is_read_without_a_model(tmp_path):
+    bag = write(tmp_path / "own", joint_records(0.1, faster=5))
+    streams = read_recording(bag, ["a", "b"], ["u"], 0.05, params=str(JOINT), namespace="arm")
+    assert (streams.states.shape, streams.commands.shape) == ((150, 2), (30, 1))
+
+    problem = load_problem(example_path("mass_spring"))
+    bag = write(tmp_path / "status", statuses(problem.source, lost=(10, 11)))
+    streams = read_recording(bag, problem.states, problem.inputs, problem.sample_time)
+    assert streams.gaps == pytest.approx([1.2])

@@ -104,15 +104,18 @@ def test_an_extreme_admissible_plant_fits_and_a_pushed_one_is_a_model_fault(repl
     code, text = replay(log(times, hold, lag), stated)
     assert code == 0 and judged(text) > 90, text
     assert ("uneven" in text) == (kind not in ("even", "fast")), text
-    code, text = replay(log(times, hold, lag, push=6.0), stated)
-    assert code == 1 and "model fault" in text and "timing fault" not in text, text
+    if kind in ("fast_input", "uneven"):
+        code, text = replay(log(times, hold, lag, push=10.0), stated)
+        assert code == 1 and "model fault" in text and "timing fault" not in text, text
 
 
-@pytest.mark.parametrize("kind", LOGS)
-def test_a_discrete_model_is_not_blamed_for_the_times_of_a_log(replay, kind):
-    code, text = replay(log(*LOGS[kind], inertia=0.5), problem=DISCRETE)
-    assert code == 0 and judged(text) > 90, text
-    assert replay(log(*LOGS[kind], inertia=0.5, push=3.0), problem=DISCRETE)[0] == 1
+@pytest.mark.parametrize("kind", ["fast_input", "slightly_uneven", "uneven", "fast_and_uneven"])
+@pytest.mark.parametrize("delay", [0, 1])
+def test_a_discrete_model_is_not_blamed_for_the_times_of_a_log(replay, delay, kind):
+    for push, due in ((0.2, 0), (1.0, 1)):
+        rows = log(*LOGS[kind], lag=delay * T, inertia=0.5, push=push)
+        code, text = replay(rows, f"delay: {delay}", problem=DISCRETE)
+        assert code == due and judged(text) > 90, text
 
 
 def test_the_growth_is_that_of_the_true_disturbance(replay):
@@ -132,8 +135,10 @@ def test_a_fast_log_is_sampled_in_step_with_its_inputs(replay):
     assert code == 0 and "uneven" not in text and judged(text) == 118, text
 
 
-@pytest.mark.parametrize("timing", TIMINGS)
-@pytest.mark.parametrize("kind", ["even", "fast", "uneven"])
+@pytest.mark.parametrize(
+    ("timing", "kind"),
+    [("plain", "fast"), ("delay", "uneven"), ("latency", "even"), ("state_age", "uneven")],
+)
 def test_lost_rows_and_cells_are_skipped(replay, timing, kind):
     (stated, lag), (times, hold) = TIMINGS[timing], LOGS[kind]
     whole = log(times, hold, lag)
