@@ -77,7 +77,7 @@ def record(path: str, steps: int, seed: int, encoders: bool) -> None:
             if k % 75 == 0:
                 goal = rng.uniform(-0.9, 0.9)
             if k % 2 == 0:
-                shake = rng.uniform(-3, 3)
+                shake = rng.uniform(-7, 7)
             position, angle, velocity, rate = x = rig.measure()
             force = 6 * (position - goal) + 50 * angle + 8 * velocity + 11 * rate + shake
             force = np.clip(force, -MOST_FORCE, MOST_FORCE)

@@ -1,6 +1,7 @@
 """Follows docs/tutorial.md, taking the problem file and every command from the page."""
 
 import re
+import runpy
 import shlex
 from contextlib import redirect_stdout
 from io import StringIO
@@ -12,10 +13,18 @@ import pytest
 from rmpc_ros import Controller, load_problem
 from rmpc_ros.cli import main
 
-PAGE = (Path(__file__).parents[2] / "docs/tutorial.md").read_text(encoding="utf-8")
-(PROBLEM,) = re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL)
-SCRIPT = "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL))
-COMMANDS = [shlex.split(line) for line in SCRIPT.splitlines()]
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+
+
+def file_and_commands(half):
+    (problem,) = re.findall(r"```yaml\n(.*?)```", half, re.DOTALL)
+    script = "".join(re.findall(r"```sh\n(.*?)```", half, re.DOTALL))
+    return problem, [shlex.split(line) for line in script.splitlines()]
+
+
+FIRST_HALF, SECOND_HALF = PAGE.split("\n# ")
+PROBLEM, COMMANDS = file_and_commands(FIRST_HALF)
 
 
 @pytest.fixture(scope="module")
@@ -74,3 +83,32 @@ def test_the_nodes_turn_the_arm(printed):
                     assert words[0] == "rmpc"
         arrive(-1)
         assert any(status.certified for status in bench.statuses)
+
+
+@pytest.mark.parametrize("sensors", [[], ["--encoders"]])
+def test_a_recording_alone_gives_a_controller_that_keeps_mujoco_within_its_limits(
+    sensors, tmp_path, monkeypatch, capsys
+):
+    pytest.importorskip("mujoco")
+    monkeypatch.chdir(tmp_path)
+    problem, commands = file_and_commands(SECOND_HALF)
+    Path("rig.yaml").write_text(problem, encoding="utf-8")
+    assert "model" not in problem
+    for program, *words in commands:
+        if program == "python":
+            shorter = ["1000" if word == "10000" else word for word in words[1:]]
+            assert runpy.run_path(str(ROOT / words[0]))["main"](shorter + sensors) == 0
+        else:
+            assert program == "rmpc" and main(words) == 0
+    printed = capsys.readouterr().out
+    for quoted in ("an invariant set was found", "steps beyond a limit: 0", "evidence, not proof"):
+        assert f"`{quoted}`" in SECOND_HALF and quoted in printed
+
+    def figure(label):
+        return float(re.search(rf"{label}:? +([\d.,]+)", printed)[1].replace(",", ""))
+
+    assert figure("explained") > 99 and figure("certified steps") >= 990
+    assert figure("model violations") <= 10 and figure("distance from a goal") < 0.05
+    assert figure("limit: +position") > 80 and figure("%, angle") > 95
+    assert ("estimation_error" in Path("fitted.yaml").read_text("utf-8")) == bool(sensors)
+    assert Path("fit.png").read_bytes().startswith(b"\x89PNG")

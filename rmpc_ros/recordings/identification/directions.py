@@ -10,6 +10,7 @@ from rmpc_ros.arrays import Array
 
 _ANGLES = np.radians(np.arange(90))
 _WORTH_TURNING = 0.8  # of the area of a pair of bounds
+_MOST_STRETCH = 1.15  # of their reach along the main axis
 _EVIDENCE, _LEAST_CORRELATION = 4.0, 0.05  # standard deviations, and a rank correlation
 
 
@@ -34,7 +35,9 @@ def _best_turn(points: Array) -> Array:
     cos, sin = np.cos(_ANGLES), np.sin(_ANGLES)
     turns = np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1)
     outer = points[:, np.argsort(-np.square(points).sum(axis=0))[:500]]
-    areas = np.abs(turns @ outer).max(axis=2).prod(axis=1)
+    bounds = np.abs(turns @ outer).max(axis=2)
+    lengths = cos * bounds[:, 0] + sin * bounds[:, 1]  # along the first, which is the greater axis
+    areas = np.where(lengths <= _MOST_STRETCH * lengths[0], bounds.prod(axis=1), np.inf)
     return np.asarray(turns[areas.argmin() if areas.min() < _WORTH_TURNING * areas[0] else 0])
 
 

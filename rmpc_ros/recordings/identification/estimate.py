@@ -18,7 +18,7 @@ _ROUNDS, _ITERATIONS, _HALVINGS = 8, 15, 12
 _ROUGH_ROUNDS = 4
 _BATCHES = 30  # whose scores show how the residuals really scatter
 _RIVAL, _MOST_RIVALS = 1.0, 3  # a delay this near the best, in deviance per step, gets a full fit
-_SCANNED, _FOR_NOISE = 800, 3000  # transitions
+_SCANNED = 800  # transitions
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,19 +132,18 @@ def with_best_delay(start: Estimate, steps: Transitions) -> Estimate:
 
 def refined(estimate: Estimate, steps: Transitions, noisy: bool = True) -> Estimate:
     """Fit the free entries and the noise in turn. If not `noisy`, this is plain least squares."""
-    few = steps.excerpt(_FOR_NOISE)
     for turn in range(_ROUNDS if noisy else _ROUGH_ROUNDS):
-        residuals = estimate.residuals(few)
+        residuals = estimate.residuals(steps)
         if not np.isfinite(np.square(residuals).sum()):
             return replace(estimate, deviance=np.inf)
         if noisy:
-            noise = estimate_noise(residuals, few.chained, estimate.A, estimate.resolution)
+            noise = estimate_noise(residuals, steps.chained, estimate.A, estimate.resolution)
         else:
             noise = Noise.absent(residuals, estimate.resolution)
             if turn == 0:  # far from the fit, how the residuals are related would only mislead
                 noise = replace(noise, disturbance=np.diag(noise.total.diagonal()))
         whitening = Whitening(noise, steps.chained)
-        before = whitening.deviance(estimate.residuals(steps))
+        before = whitening.deviance(residuals)
         estimate = _least_squares(replace(estimate, noise=noise), steps, whitening)
         estimate = replace(estimate, deviance=whitening.deviance(estimate.residuals(steps)))
         if before - estimate.deviance < 0.1 and (noisy or turn):
@@ -215,7 +214,7 @@ def doubts(estimate: Estimate, steps: Transitions) -> Array:
     # The noise is itself an estimate, so a share of the bias that it removed may be left.
     if estimate.noise.error.any():
         bias = (refined(estimate, steps, noisy=False).vector - estimate.vector)[estimate.free]
-        deviations = np.hypot(deviations, 0.3 * bias / np.sqrt(min(len(steps), _FOR_NOISE)))
+        deviations = np.hypot(deviations, 0.3 * bias / np.sqrt(len(steps)))
     found = np.zeros(len(estimate.vector))
     found[estimate.free] = _DEVIATIONS * deviations
     return found

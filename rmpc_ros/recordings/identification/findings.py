@@ -11,7 +11,7 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.problem.features import features_of
-from rmpc_ros.recordings.identification.bounds import Bounds, Sharing
+from rmpc_ros.recordings.identification.bounds import Bounds, Part, Sharing
 from rmpc_ros.recordings.identification.editing import Place
 from rmpc_ros.recordings.identification.fitting import Fit
 from rmpc_ros.recordings.identification.plants import FreePlant, StatedPlant, held
@@ -20,6 +20,7 @@ from rmpc_ros.recordings.identification.template import Template
 from rmpc_ros.recordings.identification.transitions import Transitions
 
 _DIGITS, _BOUND_DIGITS = 9, 4
+_SPARE = 0.15  # of the margin on all disturbances together, which each slight one gets
 _DISTURBANCE: Place = ("model", "disturbance")
 
 
@@ -43,6 +44,20 @@ class Findings:
     def reach(self, index: int) -> tuple[float, float]:
         found = (part.reach for part in self.bounds.of_kind("unknown") if part.index == index)
         return next(found, (0.0, 0.0))
+
+    def widened(self, part: Part, widening: float) -> tuple[float, float]:
+        """Return the reach of a part, with its margin."""
+        if part.kind == "unknown" and not self.ranges[part.index].varies(part.reach):
+            return part.reach
+        spare = 0.0
+        if part.kind == "added" and part.reach[0] > 0:
+            # A slight disturbance is the least well known, and more room for it costs next to nothing.
+            loads = self.bounds.of_kind("added") + self.bounds.of_kind("stated")
+            total = sum(np.abs(np.asarray(each.direction)) * each.reach[0] for each in loads)
+            moves = np.abs(np.asarray(part.direction))
+            room = np.min(np.asarray(total)[moves > 0] / moves[moves > 0])
+            spare = _SPARE * (widening - 1) * (room - part.reach[0])
+        return widening * part.reach[0] + spare, widening * part.reach[1] + spare
 
     def changes(self, widening: float) -> dict[Place, Any]:
         """Return the values to write, with each bound `widening` times what the recording needs."""
@@ -117,7 +132,7 @@ class Findings:
         Bw = np.column_stack([self._column(part.direction) for part in parts])
         leading = np.abs(Bw / self.fit.estimate.resolution[:, None]).argmax(axis=0)
         scales = Bw[leading, np.arange(len(parts))]
-        bound = widening * np.abs(scales) * [part.reach[0] for part in parts]
+        bound = np.abs(scales) * [self.widened(part, widening)[0] for part in parts]
         return {_DISTURBANCE: {"Bw": _rounded(Bw / scales), "bound": _bounds(bound)}}
 
     def _column(self, direction: Array | None) -> Array:

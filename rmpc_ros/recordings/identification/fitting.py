@@ -23,7 +23,7 @@ from rmpc_ros.recordings.identification.template import Template
 from rmpc_ros.recordings.identification.transitions import Transitions
 
 _RESOLUTION = 1e-7  # of a state's spread
-_FITTED, _FEWEST_FITTED, _SLOPES = 10_000, 1500, 5_000_000  # transitions, and derivatives in all
+_FITTED, _FEWEST_FITTED, _SLOPES = 8000, 1500, 5_000_000  # transitions, and derivatives in all
 _DELAYS_TRIED = 8, 40  # steps: at least, so as to notice one beyond the horizon, and at most
 _NEARLY_WHOLE = 0.02  # sample times
 _WORTH_MORE = 0.1  # the fall in deviance per transition that justifies a more elaborate model

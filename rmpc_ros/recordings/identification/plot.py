@@ -87,8 +87,7 @@ def _sets(
     middle, generators = np.zeros(residuals.shape), []
     for part in findings.bounds.parts:
         effect = np.broadcast_to(part.effect_on(steps, residuals), residuals.shape)
-        is_doubt = part.kind == "unknown" and not findings.ranges[part.index].varies(part.reach)
-        below, above = np.array(part.reach) * (1.0 if is_doubt else widening)
+        below, above = findings.widened(part, widening)
         middle += effect * (above - below) / 2
         generators.append(effect * (above + below) / 2)
     return middle, np.stack(generators, axis=2)
