@@ -109,6 +109,6 @@ def test_a_recording_alone_gives_a_controller_that_keeps_mujoco_within_its_limit
 
     assert figure("explained") > 99 and figure("certified steps") >= 990
     assert figure("model violations") <= 10 and figure("distance from a goal") < 0.05
-    assert figure("limit: +position") > 80 and figure("%, angle") > 95
+    assert figure("limit: +position") > 80 and figure("limit: .*angle") > 95
     assert ("estimation_error" in Path("fitted.yaml").read_text("utf-8")) == bool(sensors)
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")

@@ -1,5 +1,6 @@
 """`rmpc identify` as a user meets it: its files, its warnings and its errors."""
 
+import doctest
 import re
 from pathlib import Path
 
@@ -7,13 +8,16 @@ import numpy as np
 import pytest
 import yaml
 
-from recordings.logged_plants import discrete, save
+from recordings.logged_plants import MOTOR, MOTOR_MODEL, discrete, sampled, save
+from recordings.test_replay import JOINT, joint_records, write
 from rmpc_ros import load_problem
 from rmpc_ros.cli import main
+from rmpc_ros.recordings import identification
 from rmpc_ros.recordings.identification import identify
 
 HEAD = "format: 1\nsample_time: 1\nhorizon: 5\nstates: [x0]\ninputs: [u0]\ncost: {Q: 1, R: 1}\n"
 MODEL = "parameters: {a: [0.1, 1.2]}\nmodel: {A: a, B: 0.5}\n"
+JOINT_MODEL = "model: {time: continuous, A: [[0, 1], [0, -c]], B: [0, 2]}\n"
 
 
 def step(x, u, rng):
@@ -169,3 +173,57 @@ def test_a_fit_that_is_no_valid_problem_leaves_an_earlier_output_alone(command):
     status, printed = command(text=HEAD + "constraints: {state: {min: -0.3, max: 0.3}}")
     assert status == 2 and "estimation_error: with the values that fit" in printed
     assert Path("out.yaml").read_text() == "earlier"
+
+
+def logged_motor(period, hold, jitter=0.0, stamp_error=0.0, lost=0.0):
+    """Log every `period` seconds, with a new input at every so many rows. Start within a sample."""
+    rng, x, time, rows = np.random.default_rng(0), np.zeros(2), 1000.0, []
+    for k in range(round(20 / period)):
+        if k % hold == 0:
+            u, load = rng.uniform(-3, 3) - x[0], rng.uniform(-0.2, 0.2)
+        if k > 2 and rng.uniform() >= lost:
+            rows.append([time + period * rng.uniform(-stamp_error, stamp_error), *x, u])
+        seconds = period * (1 + rng.uniform(-jitter, jitter))
+        A, B = sampled([[0, 1], [0, -3]], [[0, 0], [1 / 0.3, 1]], seconds)
+        x, time = A @ x + B @ (u, load), time + seconds
+    save("run.csv", ["angle", "rate", "voltage"], np.array(rows))
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        {"period": 0.05, "hold": 1, "jitter": 0.2},
+        {"period": 0.05, "hold": 1, "stamp_error": 0.1, "lost": 0.1},
+        {"period": 0.01, "hold": 5},
+        {"period": 0.02, "hold": 1},
+    ],
+    ids=["uneven", "late stamps and gaps", "fast", "out of step"],
+)
+def test_the_timing_of_a_log_does_not_widen_the_bounds_and_a_replay_agrees(command, log):
+    logged_motor(**log)
+    assert "100% of what" in command("--margin", "0.3", text=MOTOR + MOTOR_MODEL)[1]
+    problem = load_problem("out.yaml")
+    drag, J = problem.parameters
+    assert 2.9 < drag.low < 3 < drag.high < 3.1 and 0.29 < J.low < 0.3 < J.high < 0.31
+    assert np.abs(problem.truth.stated.Bw[1]) @ problem.truth.stated.bound[0] < 0.35
+    assert problem.features is None and main(["replay", "run.csv", "out.yaml"]) == 0
+
+
+@pytest.mark.parametrize("faster", [1, 5])
+def test_a_bag_of_a_robots_own_topics_gives_its_model(faster):
+    write(Path("bag"), joint_records(push=0.1, faster=faster, steps=120))
+    head = HEAD.replace("time: 1", "time: 0.05").replace("x0", "angle, rate")
+    Path("plant.yaml").write_text(head + "parameters: {c: [0, 2]}\n" + JOINT_MODEL)
+    params = ["--params", str(JOINT), "--namespace", "arm"]
+    assert main(["identify", "bag", "plant.yaml", "-o", "bag/metadata.yaml", *params]) == 2
+    assert main(["identify", "bag", "plant.yaml", "-o", "out.yaml", *params]) == 0
+    problem = load_problem("out.yaml")
+    (c,), stated = problem.parameters, problem.truth.stated
+    assert 0.59 < c.low < 0.6 < c.high < 0.61
+    assert np.abs(stated.Bw) @ stated.bound[0] == pytest.approx([0, 0.12], abs=0.01)
+    assert main(["replay", "bag", "out.yaml", *params]) == 0
+
+
+def test_the_examples_in_the_docstrings_run():
+    failed, tried = doctest.testmod(identification, optionflags=doctest.ELLIPSIS)
+    assert tried and not failed

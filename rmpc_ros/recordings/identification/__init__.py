@@ -10,15 +10,17 @@ import math
 import os
 import re
 import textwrap
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from rmpc_ros.arrays import Array
 from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import Problem, ProblemError
-from rmpc_ros.recordings.data import CsvOptions, read_recording
+from rmpc_ros.recordings.data import CsvOptions, is_bag, read_recording
 from rmpc_ros.recordings.identification.evidence import cautions, monitored
 from rmpc_ros.recordings.identification.findings import Findings
 from rmpc_ros.recordings.identification.fitting import fit_plant
@@ -30,7 +32,7 @@ __all__ = ["Identification", "identify"]
 MARGIN, HOLD_BACK = 0.2, 0.2
 _MOST_SIGNALS = 24  # states and inputs
 _FEWEST_PER_SIGNAL, _FEWEST = 5, 20  # transitions
-_MOST_JUDGED = 5000  # held-back transitions
+_MOST_JUDGED = 20_000  # held-back transitions
 _CORRECTIONS, _MOST_CORRECTION = 3, 1.5
 _TITLE = "# Fitted by rmpc identify. These bounds are evidence, not proof.\n"
 
@@ -60,7 +62,7 @@ class Identification:
         problem ...
         >>> result = identify("run.csv", example_path("double_integrator"), hold_back=0.25)
         >>> result.fitted + result.held_back, result.problem.states
-        (60, ('position', 'velocity'))
+        (59, ('position', 'velocity'))
     """
 
     text: str
@@ -137,7 +139,10 @@ def identify(
         data, given.states, given.inputs, given.sample_time,
         params=params, namespace=namespace, options=options,
     )  # fmt: skip
-    fitted, held_back = Transitions.of(Log.of(streams, given.sample_time)).split(hold_back)
+    # A bag has a controller's own ticks, so the bounds must cover any unevenness of those.
+    readings = Log.readings(given, streams)[: 1 if is_bag(data) else 2]
+    fitted, held_back = Transitions.of(readings[0]).split(hold_back)
+    judge = partial(monitored, streams=streams, restate=not is_bag(data))
     if len(fitted) < (fewest := max(_FEWEST, _FEWEST_PER_SIGNAL * signals)):
         raise ValueError(
             f"{data}: expected at least {fewest} whole steps of {given.sample_time:g} s to fit, "
@@ -147,14 +152,15 @@ def identify(
 
     # 2. Fit the nominal plant, and then the bounds around it.
     try:
-        fit = fit_plant(template, fitted)
+        fit = fit_plant(template, [replace(fitted, log=log) for log in readings])
+        fitted, held_back = replace(fitted, log=fit.log), replace(held_back, log=fit.log)
         findings = Findings.of(template, fit, fitted.with_depth(fit.depth))
     except ValueError as error:
         raise ValueError(f"{data}: it cannot be fitted to {file}: {error}") from None
-    widening, text, problem = _confirmed(findings, 1 + margin, Path(output or file))
+    widening, text, problem = _confirmed(findings, judge, 1 + margin, Path(output or file))
 
     # 3. Judge the new file on what was held back.
-    factors = monitored(problem, held_back[:: math.ceil(len(held_back) / _MOST_JUDGED) or 1])
+    factors = judge(problem, steps=held_back[:: math.ceil(len(held_back) / _MOST_JUDGED) or 1])
     judged, explained = int((~np.isnan(factors)).sum()), int((factors <= 1).sum())
     warnings = [*cautions(findings, problem, fitted.with_depth(fit.depth))]
     if explained < judged:
@@ -186,11 +192,13 @@ def _refuse_inputs(outputs: Iterable[_Path | None], inputs: Iterable[_Path | Non
             raise ValueError(f"{name}: this file is an input of the fit; choose another name")
 
 
-def _confirmed(findings: Findings, widening: float, target: Path) -> tuple[float, str, Problem]:
+def _confirmed(
+    findings: Findings, judge: Callable[..., Array], widening: float, target: Path
+) -> tuple[float, str, Problem]:
     """Write the findings. Widen them if the monitor finds their linear terms a little short."""
     for corrections in range(_CORRECTIONS + 1):
         text, problem = findings.template.rewritten(findings.changes(widening), target)
-        needed = np.fmax.reduce(monitored(problem, findings.bounds.hardest), initial=0.0)
+        needed = np.fmax.reduce(judge(problem, steps=findings.bounds.hardest), initial=0.0)
         if not 1 < needed <= _MOST_CORRECTION or corrections == _CORRECTIONS:
             break
         widening *= 1.005 * needed

@@ -18,7 +18,7 @@ _ROUNDS, _ITERATIONS, _HALVINGS = 8, 15, 12
 _ROUGH_ROUNDS = 4
 _BATCHES = 30  # whose scores show how the residuals really scatter
 _RIVAL, _MOST_RIVALS = 1.0, 3  # a delay this near the best, in deviance per step, gets a full fit
-_SCANNED = 800  # transitions
+SCANNED = 800  # transitions, in a rough fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ def with_best_delay(start: Estimate, steps: Transitions) -> Estimate:
 
     Of those that are about as likely, the one nearest to the delay of `start` wins.
     """
-    few, middle = steps.excerpt(_SCANNED), 0.5 * start.plant.continuous
+    few, middle = steps.excerpt(SCANNED), 0.5 * start.plant.continuous
     delays = np.arange(max(steps.depth + 1 - 2 * middle, 1)) + middle
     rough = [refined(start.changed(start.delay_index, d), few, noisy=False) for d in delays]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from rmpc_ros.recordings.identification.findings import Findings
 from rmpc_ros.recordings.identification.fitting import spread
 from rmpc_ros.recordings.identification.plants import StatedPlant
 from rmpc_ros.recordings.identification.transitions import Transitions
-from rmpc_ros.recordings.track import Sample
+from rmpc_ros.recordings.streams import Streams
+from rmpc_ros.recordings.ticks import nearest, ticks_of_log
+from rmpc_ros.recordings.uneven import Unevenness
 
 _REACHED = 0.75  # of the way from the operating point to a limit
 _DISTANT = 1e4  # deviations of a signal, beyond which a limit stands for "none"
@@ -22,17 +25,17 @@ _OWN_MOTION = 0.03  # of a signal's deviation, which the other signals should le
 _EXAMINED = 20_000  # transitions
 
 
-def monitored(problem: Problem, steps: Transitions) -> Array:
-    """Return the factor on the bounds that each transition needs, as a replay finds it."""
-    log, memory = steps.log, features_of(problem).memory
-    factors, whole = np.full(len(steps), np.nan), log.known[steps.starts] > memory
-    samples = [
-        Sample(0, log.x[j], log.u[j], gap=j == k - memory)
-        for k in steps.starts[whole]
-        for j in range(k - memory, k + 2)
-    ]
-    factors[whole] = growths(problem, samples)[memory + 1 :: memory + 2]
-    return factors
+def monitored(problem: Problem, streams: Streams, steps: Transitions, restate: bool) -> Array:
+    """Return the factor on the bounds that each transition needs, just as a replay finds it.
+
+    With `restate`, an uneven transition is judged at its real times, as one of a CSV file is.
+    """
+    ticks = ticks_of_log(problem, streams)
+    ends = nearest(ticks.times, steps.log.times[steps.starts + 1])
+    skipped = np.ones(len(ticks.times), dtype=bool)
+    skipped[ends] = skipped[ends - 1] = False
+    uneven = Unevenness(problem, streams, ticks) if restate else None
+    return growths(problem, replace(ticks, timing_fault=ticks.timing_fault | skipped), uneven)[ends]
 
 
 def cautions(findings: Findings, problem: Problem, steps: Transitions) -> Iterator[str]:
@@ -43,6 +46,11 @@ def cautions(findings: Findings, problem: Problem, steps: Transitions) -> Iterat
         yield (
             f"the recording does not reach the limits, only {', '.join(short)}; "
             "the bounds may not hold beyond it"
+        )
+    if steps.log.real is not None:
+        yield (
+            "the recording does not hold one input for each sample time, so it was fitted at its "
+            "real times; the bounds are for a controller that keeps to the sample time"
         )
     if len(outliers := findings.bounds.outliers):
         yield (

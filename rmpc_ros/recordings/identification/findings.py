@@ -51,7 +51,7 @@ class Findings:
             return part.reach
         spare = 0.0
         if part.kind == "added" and part.reach[0] > 0:
-            # A slight disturbance is the least well known, and more room for it costs next to nothing.
+            # A slight disturbance is the least well known, and more room for it costs little.
             loads = self.bounds.of_kind("added") + self.bounds.of_kind("stated")
             total = sum(np.abs(np.asarray(each.direction)) * each.reach[0] for each in loads)
             moves = np.abs(np.asarray(part.direction))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.recordings.identification.estimate import (
     CLEAR,
+    SCANNED,
     Estimate,
     doubts,
     refined,
@@ -20,7 +22,7 @@ from rmpc_ros.recordings.identification.estimate import (
 )
 from rmpc_ros.recordings.identification.plants import FreePlant, Plant, stated_plant
 from rmpc_ros.recordings.identification.template import Template
-from rmpc_ros.recordings.identification.transitions import Transitions
+from rmpc_ros.recordings.identification.transitions import Log, Transitions
 
 _RESOLUTION = 1e-7  # of a state's spread
 _FITTED, _FEWEST_FITTED, _SLOPES = 8000, 1500, 5_000_000  # transitions, and derivatives in all
@@ -37,36 +39,42 @@ class Fit:
     doubts: Array
     depth: int  # the earlier inputs that a transition needs
     delay_is_known: bool
+    log: Log  # the reading of the recording that it rests on
 
 
-def fit_plant(template: Template, steps: Transitions) -> Fit:
-    problem = template.problem
+def fit_plant(template: Template, readings: Sequence[Transitions]) -> Fit:
+    """Fit under the first reading of the recording's times, unless another suits it far better."""
+    problem, steps = template.problem, readings[0]
     n, m = problem.model.B.shape
     unknowns = n + (len(problem.parameters) if template.has_model else n * (n + m))
-    sizes = spread(np.hstack((steps.x, steps.input(0))))
+    signals = np.hstack((steps.x, steps.input(0)))
+    sizes, about = spread(signals), signals.mean(axis=0)
     most = int(np.clip(_SLOPES // (n * unknowns), _FEWEST_FITTED, _FITTED))
     searched = _deepest(steps, int(np.clip(problem.horizon - 1, *_DELAYS_TRIED))).excerpt(most)
 
-    def best_of(plant: Plant, offset: bool) -> Estimate:
-        guess = Estimate.guess(plant, _RESOLUTION * sizes[:n], offset)
-        return with_best_delay(guess.changed(guess.delay_index, template.delay), searched)
-
+    plant: Plant = FreePlant(np.eye(n, n + m), sizes, about, problem.sample_time, continuous=False)
     if template.has_model:
-        estimate = best_of(stated_plant(problem, template.parameters), offset=False)
-        if not np.isfinite(estimate.deviance):
-            raise ValueError("the model has no finite value at some of the recorded states")
+        plant = stated_plant(problem, template.parameters)
+    guess = Estimate.guess(plant, _RESOLUTION * sizes[:n], offset=not template.has_model)
+    guess = guess.changed(guess.delay_index, template.delay)
+    estimate = with_best_delay(guess, searched)
+    for other in readings[1:]:
+        rival = with_best_delay(guess, replace(searched, log=other.log))
+        if _is_worth_it(rival, estimate, searched):
+            estimate, steps, searched = rival, other, replace(searched, log=other.log)
+    if not np.isfinite(estimate.deviance):
+        raise ValueError("the model has no finite value at some of the recorded states")
+    if template.has_model:
         estimate = _with_any_offset(estimate, searched)
     else:
-        about = np.hstack((searched.x, searched.input(0))).mean(axis=0)
-        plant = FreePlant(np.eye(n, n + m), sizes, about, problem.sample_time, continuous=False)
-        estimate = _continuous_if_better(best_of(plant, offset=True), searched, template)
+        estimate = _continuous_if_better(estimate, searched, template)
 
     depth = min(math.ceil(estimate.delay) + estimate.plant.continuous, searched.depth)
     fitted = steps.with_depth(depth).excerpt(most)
     estimate, known = _with_settled_delay(refined(estimate, fitted), fitted, template)
     if not template.has_model:
         estimate = _about_an_equilibrium(_with_integrators(estimate, fitted), fitted, template)
-    return Fit(estimate, doubts(estimate, fitted), depth, known)
+    return Fit(estimate, doubts(estimate, fitted), depth, known, steps.log)
 
 
 def spread(signals: Array) -> Array:
@@ -101,14 +109,18 @@ def _continuous_if_better(discrete: Estimate, steps: Transitions, template: Temp
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a poor logarithm only makes a poor start
         rates = logm(np.vstack((M, np.eye(M.shape[1])[len(M) :])))[: len(M)] / plant.sample_time
-    if wanted == "discrete" or not np.isfinite(rates).all():
+    required = wanted == "continuous" or "state_age" in template.model
+    is_real = np.allclose(rates.imag, 0.0, atol=1e-6 / plant.sample_time)
+    if wanted == "discrete" or not (np.isfinite(rates).all() and (is_real or required)):
         return discrete
     start = Estimate.guess(plant.like(rates.real, continuous=True), discrete.resolution, True)
     delays = {np.clip(discrete.delay + side, 0, steps.depth) for side in (-0.3, 0.3)}
-    starts = [start.changed(start.delay_index, delay) for delay in delays]
-    rough = min((refined(each, steps, noisy=False) for each in starts), key=lambda e: e.deviance)
+    starts, few = [start.changed(start.delay_index, d) for d in delays], steps.excerpt(SCANNED)
+    rough = min((refined(each, few, noisy=False) for each in starts), key=lambda e: e.deviance)
+    if not required and refined(discrete, few, noisy=False).deviance - rough.deviance < CLEAR / 2:
+        return discrete
     continuous = refined(rough, steps)
-    if (wanted == "continuous" or "state_age" in template.model) and continuous.deviance < np.inf:
+    if required and np.isfinite(continuous.deviance):
         return continuous
     between = abs(continuous.delay - round(continuous.delay)) > _NEARLY_WHOLE
     return continuous if between and _is_worth_it(continuous, discrete, steps) else discrete

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import expm, matrix_balance
@@ -52,20 +53,30 @@ class Plant(ABC):
         return held(M, share * self.sample_time) if self.continuous else M
 
     def predict(self, values: Array, delay: float, steps: Transitions) -> Array:
-        x, (whole, part) = steps.x - self.state, _parts(delay)
-        u, M = steps.input(whole) - self.input, self.sampled(values)
-        following = np.hstack((x, u)) @ M.T
-        if part:  # the command before still acts for that part of the sample
-            early = (M - self.sampled(values, 1 - part))[:, len(M) :]
-            following += (steps.input(whole + 1) - steps.input(whole)) @ early.T
+        """Return the state at the end of each transition."""
+        if steps.log.real is None:
+            whole = max(math.floor(delay), 0)
+            earlier = steps.input(whole + 1) if delay != whole else None
+            return self._moved(values, steps, steps.input(whole), earlier, delay - whole)
+        # What acts early in a step has more time to move the states that it does not drive.
+        (u, moment), M = steps.real_input(delay), self.sampled(values)
+        A, B = np.hsplit(np.nan_to_num(M), [len(M)])
+        onward = (A - np.eye(len(A))) @ np.linalg.lstsq((A + np.eye(len(A))) / 2, B, rcond=1e-3)[0]
+        return self._moved(values, steps, u, None, 0.0) + moment @ onward.T
+
+    def _moved(
+        self, values: Array, steps: Transitions, u: Array, earlier: Array | None, part: float
+    ) -> Array:
+        """Return the states under u, after a `part` of a sample under any `earlier` input."""
+        M, n, acting = self.sampled(values), len(self.state), u - self.input
+        following = np.hstack((steps.x - self.state, acting)) @ M.T
+        if earlier is not None:
+            following += (earlier - u) @ (M - self.sampled(values, 1 - part))[:, n:].T
         if steps.overrun.any():  # the binomial series of a fractional power of the step
-            term, change = (
-                np.hstack((following, u)) @ M.T - following,
-                M[:, : len(M)] - np.eye(len(M)),
-            )
+            term = np.hstack((following, acting)) @ M.T - following
             for order in range(_SERIES):
                 term = term * ((steps.overrun - order) / (order + 1))[:, None]
-                following, term = following + term, term @ change.T
+                following, term = following + term, term @ (M[:, :n] - np.eye(n)).T
         return np.asarray(following + self.state)
 
 
@@ -76,11 +87,6 @@ def held(M: Array, seconds: float) -> Array:
         return np.full(M.shape, np.nan)
     balanced, (scale, _) = matrix_balance(square, permute=False, separate=True)
     return np.asarray((expm(balanced) * scale[:, None] / scale)[: len(M)])
-
-
-def _parts(delay: float) -> tuple[int, float]:
-    whole = max(math.floor(delay), 0)
-    return whole, delay - whole
 
 
 class FreePlant(Plant):
@@ -184,21 +190,18 @@ class NonlinearPlant(StatedPlant):
         )
         return np.nan_to_num((up - down).T / (2 * moves.diagonal()), posinf=0.0, neginf=0.0)
 
-    def predict(self, values: Array, delay: float, steps: Transitions) -> Array:
-        named, (whole, part), x = self.named(values), _parts(delay), steps.x
+    def _moved(
+        self, values: Array, steps: Transitions, u: Array, earlier: Array | None, part: float
+    ) -> Array:
+        named, x = self.named(values), steps.x
         if not self.continuous:
-            following = self._formulas(named, x, steps.input(whole))
+            following = self._formulas(named, x, u)
             return following + steps.overrun[:, None] * (following - x)
-        spells = [(whole + 1, np.full(len(x), part)), (whole, 1 + steps.overrun - part)]
-        for age, shares in spells[not part :]:
-            u = steps.input(age)
-            count = max(math.ceil(self._steps * np.abs(shares).max() - 1e-6), 1)
-            x = integrated(
-                lambda x, u=u: self._formulas(named, x, u),  # type: ignore[misc]
-                x,
-                shares * self.sample_time,
-                count,
-            )
+        for acting, shares in ((earlier, np.full(len(x), part)), (u, 1 + steps.overrun - part)):
+            if acting is not None:
+                count = max(math.ceil(self._steps * np.abs(shares).max() - 1e-6), 1)
+                slope = partial(self._formulas, named, u=acting)
+                x = integrated(slope, x, shares * self.sample_time, count)
         return x
 
     def _formulas(self, named: Mapping[str, float], x: Array, u: Array) -> Array:

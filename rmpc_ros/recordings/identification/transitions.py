@@ -2,49 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from rmpc_ros.arrays import Array, Indices, Mask
+from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import features_of
+from rmpc_ros.recordings.flow import Commands
 from rmpc_ros.recordings.streams import Streams
+from rmpc_ros.recordings.ticks import ticks_of_log
+from rmpc_ros.recordings.uneven import Unevenness
 
 _STRETCHES = 4  # of the recording, the end of each of which is held back
+_PIECES = 10  # of an uneven step, over each of which its input is averaged
 _RUNS = 20  # of consecutive transitions, in an excerpt
 
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """The state at each tick, and the input that followed it."""
+    """The state at each tick, and the input that followed it, as a replay has them."""
 
     times: Array
     x: Array
     u: Array
     known: Indices  # how many steps in a row, up to the one that starts here, are whole
-    overrun: Array  # by how many sample times the step that starts here was too long
+    period: float
+    real: Commands | None = None  # if the steps are to be taken at their real times
+    origin: Array | float = 0.0  # from which `real` counts the input
 
     @classmethod
-    def of(cls, streams: Streams, period: float) -> Log:
-        times = streams.state_times
-        picks = np.arange(len(times))
-        if streams.interval < 0.75 * period:
-            grid = np.arange(times[0], times[-1] + period / 2, period)
-            picks = np.unique(np.round(np.interp(grid, times, picks)).astype(int))
-        times = times[picks]
-        spans = np.diff(times) / period
-        whole = streams.usable(times[:-1], times[1:]) & (np.abs(spans - 1) < 0.5)
-        commands = np.nan_to_num(streams.commands)
-        edges = np.r_[streams.command_times, max(times[-1], streams.command_times[-1]) + period]
-        sums = np.vstack((0 * commands[:1], np.cumsum(commands * np.diff(edges)[:, None], axis=0)))
-        u = np.diff([np.interp(times, edges, each) for each in sums.T]).T / (
-            period * spans[:, None]
-        )
+    def readings(cls, problem: Problem, streams: Streams) -> list[Log]:
+        """Return the log with even steps, and then with its real times if those differ."""
+        ticks, period = ticks_of_log(problem, streams), problem.sample_time
+        whole = np.r_[~ticks.gap[1:] & (np.diff(ticks.times) > period / 2), False]
+        whole &= np.isfinite(ticks.u).all(axis=1)
         index = np.arange(len(whole))
         known = index - np.maximum.accumulate(np.where(whole, -1, index))
-        overrun = np.where(np.abs(spans - 1) < 1e-6, 0.0, spans - 1)
-        return cls(times, streams.states[picks], np.vstack((u, u[-1:])), np.r_[known, 0], overrun)
+        even = cls(ticks.times, ticks.x, ticks.u, known, period)
+        if not whole.any() or not Unevenness(problem, streams, ticks).marks[1:][whole[:-1]].any():
+            return [even]
+        real = Commands(problem, streams.command_times, streams.commands)
+        return [even, replace(even, real=real, origin=features_of(problem).input)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,30 @@ class Transitions:
 
     @cached_property
     def overrun(self) -> Array:
-        return self.log.overrun[self.starts]
+        """By how many sample times each was too long."""
+        log = self.log
+        spans = (log.times[self.starts + 1] - log.times[self.starts]) / log.period
+        return np.zeros(len(self)) if log.real is None else spans - 1
+
+    @cached_property
+    def real_input(self) -> Callable[[float], tuple[Array, Array]]:
+        """From a delay to the mean of the input that acts, and its moment about the middle.
+
+        The moment is positive if the input is greater early on. Both count time in samples.
+        """
+        log, spans = self.log, 1 + self.overrun
+        starts, middles = log.times[self.starts], (np.arange(_PIECES) + 0.5) / _PIECES
+
+        @lru_cache(maxsize=4)
+        def at(delay: float) -> tuple[Array, Array]:
+            assert log.real is not None
+            shares = np.linspace(0, 1, _PIECES + 1)[:, None]
+            edges = starts + log.period * (shares * spans - delay)
+            means = np.array([log.real.mean(*pair) for pair in pairwise(edges)])
+            moment = np.tensordot(0.5 - middles, means, 1) / _PIECES
+            return log.origin + means.mean(axis=0), moment * spans[:, None] ** 2
+
+        return at
 
     @property
     def chained(self) -> Mask:
