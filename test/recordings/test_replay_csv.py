@@ -1,9 +1,11 @@
 """`rmpc replay` on CSV files of a joint, which is integrated here apart from the package."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from installed import ROOT
@@ -116,6 +118,20 @@ def test_a_discrete_model_is_not_blamed_for_the_times_of_a_log(replay, delay, ki
         rows = log(*LOGS[kind], lag=delay * T, inertia=0.5, push=push)
         code, text = replay(rows, f"delay: {delay}", problem=DISCRETE)
         assert code == due and judged(text) > 90, text
+
+
+@pytest.mark.parametrize(("mass", "due"), [(0.9, 0), (1.1, 0), (2.0, 1)])
+def test_a_nonlinear_arm_is_judged_at_uneven_times(replay, mass, due):
+    def motion(_, x, torque):
+        return x[1], (torque - mass * 4.905 * np.sin(x[0]) - 0.1 * x[1]) / (0.05 + mass / 4)
+
+    times, rng, x, rows = jittered(150, 0.02, 0.2), np.random.default_rng(0), [0, 0], []
+    for since, until in pairwise(times):
+        torque = 10 * (1.2 - x[0]) - 5 * x[1] + rng.uniform(-2, 2) - 3 * (x[1] > 1)
+        rows.append([since, *x, torque])
+        x = solve_ivp(motion, (since, until), x, args=(torque,), rtol=1e-10, atol=1e-12).y[:, -1]
+    code, text = replay(rows, problem=(ROOT / "config" / "gravity_arm.yaml").read_text("utf-8"))
+    assert code == due and judged(text) == 148, text
 
 
 def test_the_growth_is_that_of_the_true_disturbance(replay):

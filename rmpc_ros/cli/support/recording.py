@@ -24,7 +24,11 @@ def add_recording_options(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="the column of a state, an input or the time, if it has another name; repeatable",
     )
-    add("--time-unit", choices=("s", "ms", "us", "ns"), help="default: the header's, or else s")
+    add(
+        "--time-unit",
+        choices=("s", "ms", "us", "ns", "min", "h"),
+        help="default: the header's, or else s",
+    )
     add("--decimal", choices=("point", "comma"), help="the decimal mark, if the file leaves doubt")
     add("--encoding", help="such as cp1251, if the file is in a code page other than Windows-1252")
 

@@ -19,6 +19,7 @@ _UNIT = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\)|\{(.*)\}|\s(?:in|/)\s+(\S+))$"
 _LAST_WORD = re.compile(r"(.+?)(?:[\s_/.-]+|(?<=[a-z])(?=[A-Z]))([^\W_]+)$")
 _TIME_NAMES = ("t", "timestamp", "stamp", "datetime", "elapsed", "elapsedtime", "simtime")
 _INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
+_MOST_TRIED = 30  # lines
 _LISTED = 12  # headers in a message
 
 
@@ -56,6 +57,8 @@ class _Wanted:
             return 0 if name == TIME else 1 if name in _TIME_NAMES or is_unit else None
         else:
             spellings = [f"{self.role}.{self.name}", self.name]
+        if _folded(spellings[-1]) not in _folded(cell):
+            return None
         for rank, (have, want) in enumerate(
             (have, change(spelling))
             for change in (str, str.casefold, _folded)
@@ -120,7 +123,10 @@ def _possible_headers(text: Text, wanted: list[_Wanted]) -> Iterator[tuple[int, 
     filled = [k for k, line in enumerate(lines) if line.strip() and not (declared and k == 0)]
     filled.sort(key=lambda k: bool(COMMENT.match(lines[k])))
     likely = [k for k in filled if any(map(_folded(lines[k]).__contains__, words))]
-    for k in likely or filled[:1]:
+    # Text in the rows of data may hold a short name too, so only the likeliest lines are split.
+    richness = {k: sum(word in _folded(lines[k]) for word in words[1:]) for k in likely}
+    richest = set(sorted(likely, key=lambda k: -richness[k])[:_MOST_TRIED])
+    for k in [k for k in likely if k in richest] or filled[:1]:
         for delimiter in declared[1] if declared else _DELIMITERS:
             first = lines[k].lstrip("#%/ ") if delimiter != " " else lines[k].strip("#%/ \t")
             if delimiter == " ":  # a unit stays with its name
