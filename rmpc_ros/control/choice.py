@@ -21,6 +21,7 @@ from rmpc_ros.tube.planner import TubePlanner
 from rmpc_ros.tube.size import require_tube_fits
 
 _CLEARLY_CHEAPER = 0.97  # of the tube's cost. A tie goes to the tube, which is quicker.
+_CHEAPER = 0.99  # of the last law's cost, for a still gentler one to be tried
 _REMEMBERED = 8  # choices, since the search for a terminal set can take seconds
 
 
@@ -115,8 +116,26 @@ def _chosen(problem: Problem, table: Table | None, grouping: str, known: Termina
     )
     if grouping == "auto":
         return _by_trial(problem, terminals)
-    terminal = terminals.for_tube() if grouping == "tube" else terminals.for_lmis()
+    terminal = _for_tube(problem, terminals) if grouping == "tube" else terminals.for_lmis()
     return Choice(grouping, terminal, reason)
+
+
+def _for_tube(problem: Problem, terminals: Terminals) -> Terminal:
+    """Return the tube's terminal set. Under a latency, a trial may prefer a gentler law's.
+
+    Each change of input is then uncertain. A stiff law has a large set, but widens a plan's tube so
+    much that the plan must stop short of its goal to end in that set.
+    """
+    stiffest = best = terminals.for_tube()
+    if not (problem.timed and isinstance(best, Tail)):
+        return best
+    first_cost = least = trial_cost(problem, best, form_planner(problem, best, "tube"))
+    for tail in terminals.gentler_tails:
+        cost = trial_cost(problem, tail, form_planner(problem, tail, "tube"))
+        if not cost < _CHEAPER * least:
+            break
+        best, least = tail, cost
+    return best if least < _CLEARLY_CHEAPER * first_cost else stiffest
 
 
 def _by_size(problem: Problem, table: Table | None) -> tuple[str, str]:

@@ -1,4 +1,4 @@
-"""A short closed loop on the model, by which `auto` compares two formulations."""
+"""A short closed loop on the model, by which two formulations or two terminal laws are compared."""
 
 from __future__ import annotations
 

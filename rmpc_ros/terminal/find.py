@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from rmpc_ros import sdp
 from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.ellipsoid_search import compute_terminal_set
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.terminal.tail import Tail
-from rmpc_ros.terminal.tail_search import find_tail
+from rmpc_ros.terminal.tail_search import find_tails
 
 # A tail whose loop gain is above this is so small that an ellipsoid is likely to be better.
 _HIGHEST_LOOP_GAIN = 0.9
@@ -26,6 +28,7 @@ class Terminals:
         self._ellipsoid: Ellipsoid | ProblemError | None = ellipsoid
         self._tail: Tail | None = None
         self._tail_sought = False
+        self.gentler_tails: Iterator[Tail] = iter(())  # once the tail has been sought
 
     def for_tube(self) -> Terminal:
         """Return the tail where it works, and otherwise the ellipsoid. Raises ProblemError."""
@@ -53,7 +56,8 @@ class Terminals:
         """Return the tail, if one is found."""
         if not self._tail_sought:
             with sdp.one_thread():
-                self._tail, self._tail_sought = find_tail(self._problem), True
+                self.gentler_tails = find_tails(self._problem)
+                self._tail, self._tail_sought = next(self.gentler_tails, None), True
         return self._tail
 
     def _find_ellipsoid(self) -> Ellipsoid:

@@ -7,6 +7,7 @@ Only if none of those fits, or under a latency, are the entries of the law moved
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,7 @@ _HOPELESS = 2.0  # a loop gain, or a share of a limit, that single weights will 
 _MOST_CANDIDATES = 500
 _MOST_WORK = 1.2e8  # entries of all candidates' responses, and a like measure of their equations
 _STRIDES = (2.0, 1.0, 0.5, 0.25)  # in the natural logarithm of a weight
+_GENTLER = (1.0, 2.0, 3.0, 4.5, 6.0)  # in that logarithm too
 _SIMPLEX_SIZES, _SIMPLEX_TRIALS = (0.3, 0.2, 0.1), 700  # one run for each size, relative to K
 _SMALLEST_GAIN = 3e-3  # in a rating
 _SLOWNESS = 0.05  # the price of log(steps to settle), beside the mean log of the set's extent
@@ -54,16 +56,28 @@ class _Candidate:
 
 def find_tail(problem: Problem) -> Tail | None:
     """Return the best tail that is found for a core problem, or None."""
+    return next(find_tails(problem), None)
+
+
+def find_tails(problem: Problem) -> Iterator[Tail]:
+    """Yield the best tail that is found for a core problem, and then those of ever gentler laws."""
     problem, kept = resting_part(problem)
     stage = Stage(problem)
     Ex, Eu = equilibria(stage, problem.virtual_inputs)
     limits = SteadyLimits(problem, stage, near_only=True)
+
+    def tail_about(centre: Array, law: _Candidate) -> Tail | None:
+        tail = tail_of(problem, law.K) if law.K is not None and law.rank == _FITS else None
+        fits = tail is not None and (tail.slack(Ex @ centre, centre) > 0).all()
+        return tail.among(kept) if tail and fits else None
+
     for centre in centres(stage, limits.at_equilibria(Ex, Eu), Ex, Eu):
-        best = _Search(stage, limits, Ex, Eu, centre, problem.timed).best()
-        tail = tail_of(problem, best.K) if best.K is not None and best.rank == _FITS else None
-        if tail is not None and (tail.slack(Ex @ centre, centre) > 0).all():
-            return tail.among(kept)
-    return None
+        search = _Search(stage, limits, Ex, Eu, centre, problem.timed)
+        best = search.best()
+        if tail := tail_about(centre, best):
+            yield tail
+            yield from filter(None, (tail_about(centre, law) for law in search.gentler(best)))
+            return
 
 
 def _is_stable(stage: Stage, K: Array) -> bool:
@@ -126,6 +140,12 @@ class _Search:
                 return best
         good_enough = best.rank == _FITS and not self._timed
         return best if good_enough or best.rank == _UNSTABLE else self._polished(best)
+
+    def gentler(self, law: _Candidate) -> Iterator[_Candidate]:
+        """Yield the laws that weigh the inputs ever more heavily than this one does."""
+        self._candidates, self._work = 0, 0.0
+        for extra in _GENTLER:
+            yield self._try(law.exponents + extra * self._on_inputs)
 
     def _pass(self, best: _Candidate, moves: list[Array], stride: float) -> _Candidate:
         """Try each move both ways, and keep those that help."""

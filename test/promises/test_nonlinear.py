@@ -77,6 +77,16 @@ def timed():
     return changed({"latency": [0, 0.002], "state_age": 0.004}, horizon=10)
 
 
+def test_under_a_latency_the_arm_still_reaches_its_goal():
+    controller, x, acting = Controller(changed({"latency": [0.002, 0.008]})), np.zeros(2), 0.0
+    for latency in np.random.default_rng(0).choice([0.002, 0.008], 90):
+        step = controller.step(x)
+        x = moved(moved(x, acting, 1.1, latency), step.u[0], 1.1, 0.02 - latency)
+        acting = step.u[0]
+        assert step.certified and not step.model_violation and abs(x[1]) <= 2
+    assert x[0] == pytest.approx(1, abs=0.03)
+
+
 def test_a_state_that_is_carried_from_beyond_the_limits_is_not_certified(timed):
     controller = Controller(timed)
     for first, certified in ((1.999, True), (2.001, False)):  # both are within the limit by now
