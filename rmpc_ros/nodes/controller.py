@@ -6,7 +6,6 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +17,7 @@ from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackRet
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.arguments import as_trajectory
 from rmpc_ros.control.ladder import Ladder
+from rmpc_ros.control.watchdog.first_plan import first_with_a_plan
 from rmpc_ros.control.watchdog.supervisor import SolverError, Supervisor
 from rmpc_ros.control.watchdog.worker import Setup
 from rmpc_ros.nodes.action import TrajectoryAction
@@ -29,7 +29,7 @@ from rmpc_ros.nodes.parameters import Parameters, find_file
 from rmpc_ros.nodes.runtime import STEADY, ros_process, spin
 from rmpc_ros.nodes.transport import without_shared_memory
 from rmpc_ros.offline import Table, load_table
-from rmpc_ros.problem import Problem, ProblemError, load_problem
+from rmpc_ros.problem import Problem, load_problem
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.problem.nonlinear.holding import safe_input_warning
 from rmpc_ros.signals.goals import ActionGoal, Code, RefusalError
@@ -131,18 +131,10 @@ class ControllerNode(LifecycleNode):
         self._topics.connect(wiring, on_grid)  # first, so that they match while the solver warms up
         self._serve_action(wiring.action_name)
 
-        # Of the ages that a file leaves open, take the greatest under which the plant has a plan.
-        *wider, narrowest = with_state_ages(problem) if on_grid else [problem]
-        for candidate in wider:
-            with suppress(ProblemError, SolverError):
-                configuration = self._prepare(candidate, table, values, wiring)
-                if _has_first_plan(configuration, self._stopping):
-                    break
-                configuration.supervisor.close()
-        else:
-            configuration = self._prepare(narrowest, table, values, wiring)
+        candidates = with_state_ages(problem) if on_grid else [problem]
+        configuration = self._prepare_first_with_a_plan(candidates, table, values, wiring)
         self.get_logger().info(f"grouping {configuration.supervisor.choice}")
-        if wider and (timing := features_of(configuration.problem).timing):
+        if len(candidates) > 1 and (timing := features_of(configuration.problem).timing):
             self.get_logger().info(f"the file states no state_age, so it is {timing.oldest:g} s")
         stated = vector_of("safe_input", values["safe_input"], problem.inputs)
         if warning := safe_input_warning(
@@ -152,6 +144,23 @@ class ControllerNode(LifecycleNode):
         return replace(
             configuration, on_grid=on_grid, action=self._action, safe_input_warning=warning
         )
+
+    def _prepare_first_with_a_plan(
+        self, candidates: list[Problem], table: Table | None, values: dict[str, Any], wiring: Wiring
+    ) -> Configuration:
+        """Of the ages that a file leaves open, take the greatest under which there is a plan."""
+        ready: list[Configuration] = []
+
+        def has_plan(candidate: Problem) -> bool:
+            trial = self._prepare(candidate, table, values, wiring)
+            if _has_first_plan(trial, self._stopping):
+                ready.append(trial)
+            else:
+                trial.supervisor.close()
+            return bool(ready)
+
+        chosen = first_with_a_plan(candidates, has_plan)
+        return ready[0] if ready else self._prepare(chosen, table, values, wiring)
 
     def _prepare(
         self, problem: Problem, table: Table | None, values: dict[str, Any], wiring: Wiring

@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 _SAME_TIME = 1e-9  # sample times, so that 0.3 s counts as three steps of 0.1 s
-# For a file with a latency and no state_age, the node tries these ages in turn. In sample times.
+# For a file with a latency and no state_age, the node tries these ages in turn, in sample times.
+# The first covers any rate from the sample rate up.
 UNSTATED_AGES = (1.3, 0.6, 0.25)
 
 

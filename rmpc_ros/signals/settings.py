@@ -15,6 +15,7 @@ from rmpc_ros.problem import Problem, ProblemError, with_weights
 from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.problem.reading.sections.cost import weights_by_name
+from rmpc_ros.problem.timing import UNSTATED_AGES
 from rmpc_ros.signals.assignments import AUTO, Assignments
 from rmpc_ros.signals.goals import Defaults
 from rmpc_ros.signals.schema import ParameterError
@@ -27,8 +28,6 @@ _STATE_TIMEOUT = 3.0
 # A missed solve only costs a rung, while a late command breaks the model, so this errs long.
 _DELIVERY = 0.004
 _DECIDING = 0.001  # seconds for the ladder alone
-# In sample times, for a file that states no age. The first covers any rate from the sample rate up.
-_STATE_AGES = (1.3, 0.6, 0.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +75,7 @@ def with_state_ages(problem: Problem) -> list[Problem]:
     timing = features.timing
     if timing is None or timing.state_age is not None:
         return [problem]
-    timings = (replace(timing, state_age=age * problem.sample_time) for age in _STATE_AGES)
+    timings = (replace(timing, state_age=age * problem.sample_time) for age in UNSTATED_AGES)
     return [replace(problem, features=replace(features, timing=each)) for each in timings]
 
 
