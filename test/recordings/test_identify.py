@@ -204,3 +204,13 @@ def test_the_factor_of_a_residual_is_that_of_a_linear_program():
     for G, r, factor in zip(generators, residuals, found):
         least = linprog(np.eye(7)[6], sides, np.zeros(12), np.c_[G, [0] * 3], r, (None, None)).fun
         assert least * (1 - 1e-6) <= factor < least * 1.03
+
+
+def test_a_drift_that_no_input_stops_is_a_disturbance_and_no_distant_operating_point(csv, fit):
+    def step(x, u, rng):
+        return [x[0] + 0.1, 0.5 * x[1] + u[0]] + rng.uniform(-0.01, 0.01, 2)
+
+    result = fit(discrete(csv, step, 2, 1, steps=300)[1], margin=0)
+    point = result.problem.features
+    assert point is None or np.abs(np.r_[point.state[1], point.input]).max() < 1
+    assert np.abs(disturbance(result)[0]).sum() == pytest.approx(0.11, abs=0.01)

@@ -17,6 +17,7 @@ from rmpc_ros.arrays import Array
 COVERED = 1.003  # the factor up to which a residual counts as covered, while ranges are sought
 _ADDED, _ROUNDS = 40, 25  # residuals that join the linear program at once, and how often
 _REWEIGHTINGS = 40
+_ROUNDING = 1e-7  # of a generator's length. Smaller entries would only upset the solver.
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ def cheapest_cover(
 def _solved(generators: Array, residuals: Array, sources: list[Source], lengths: Array) -> Cover:
     """The variables are the two ends of each range, and then the coefficients of each residual."""
     count, width = len(residuals), len(sources)
+    generators = np.where(np.abs(generators) > _ROUNDING, generators, 0.0)
     ends = np.arange(2 * width).reshape(width, 2)
     symmetric = np.array([source.symmetric for source in sources])
     ends[symmetric, 1] = ends[symmetric, 0]
@@ -108,14 +110,12 @@ def _solved(generators: Array, residuals: Array, sources: list[Source], lengths:
         (sparse.csr_matrix((residuals.size, 2 * width)), sparse.block_diag(list(generators)))
     )
     bounds = np.vstack((np.c_[least.ravel(), most.ravel()], np.tile(most * [-1, 1], (count, 1))))
-    result = linprog(
-        np.r_[prices, np.zeros(count * width)],
-        rows,
-        np.zeros(rows.shape[0]),
-        sums,
-        residuals.ravel(),
-        bounds,
-    )
-    if result.x is None:
-        raise ValueError(f"no bounds were found that cover the recording: {result.message}")
-    return Cover(np.clip(result.x[ends], least, most) / lengths[:, None], float(result.fun))
+    objective = np.r_[prices, np.zeros(count * width)]
+    for method in ("highs-ds", "highs-ipm"):  # the first is quicker, and the second more robust
+        result = linprog(
+            objective, rows, np.zeros(rows.shape[0]), sums, residuals.ravel(), bounds, method
+        )
+        if result.success:
+            reach = np.clip(result.x[ends], least, most) / lengths[:, None]
+            return Cover(reach, float(result.fun))
+    raise ValueError(f"no bounds were found that cover the recording: {result.message}")

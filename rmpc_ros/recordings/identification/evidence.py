@@ -42,6 +42,9 @@ def cautions(findings: Findings, problem: Problem, steps: Transitions) -> Iterat
     """Yield what the user should know before trusting the result."""
     yield from _excitation(findings, problem, steps.excerpt(_EXAMINED))
     yield from _parameters(findings)
+    for each in problem.parameters:
+        if not each.low <= problem.simulation.parameters.get(each.name, each.low) <= each.high:
+            yield f"simulation.parameters.{each.name} is outside its new range; remove or change it"
     if short := list(_unreached_limits(problem, steps)):
         yield (
             f"the recording does not reach the limits, only {', '.join(short)}; "

@@ -28,6 +28,7 @@ _RESOLUTION = 1e-7  # of a state's spread
 _FITTED, _FEWEST_FITTED, _SLOPES = 8000, 1500, 5_000_000  # transitions, and derivatives in all
 _DELAYS_TRIED = 8, 40  # steps: at least, so as to notice one beyond the horizon, and at most
 _NEARLY_WHOLE = 0.02  # sample times
+_FURTHEST_REST = 10.0  # deviations of each signal, from the recording to its operating point
 _WORTH_MORE = 0.1  # the fall in deviance per transition that justifies a more elaborate model
 
 
@@ -178,6 +179,12 @@ def _about_an_equilibrium(estimate: Estimate, steps: Transitions, template: Temp
         return there
     ease, drift = plant.sizes * np.where(stated, 1e-3, 1.0), estimate.offset
     drift = drift + balance @ (wanted - plant.about)
-    scaled = balance * ease / plant.sizes[:n, None]
-    move = -ease * np.linalg.lstsq(scaled, drift / plant.sizes[:n], rcond=1e-10)[0]
+    U, gains, Vt = np.linalg.svd(balance * ease / plant.sizes[:n, None], full_matrices=False)
+    furthest = np.abs(wanted - plant.about) + _FURTHEST_REST * plant.sizes
+
+    # A drift that only a point far from the recording would stop is left to the disturbance.
+    for rank in range(int((gains > 1e-10 * gains[0]).sum()), -1, -1):
+        move = -ease * ((drift / plant.sizes[:n] @ U[:, :rank] / gains[:rank]) @ Vt[:rank])
+        if (np.abs(wanted + move - plant.about) <= furthest).all():
+            break
     return about(wanted + move, drift + balance @ move)

@@ -42,7 +42,12 @@ class Range:
         """Return the values at which the effect is `widening` times what the cover needs."""
         if not self.varies(reach):
             return self.certain
-        low, high = np.interp(widening * np.array(reach) * [-1, 1], self.shifts, self.values)
+        shifts = np.array(reach) * [-1, 1]
+        tight, wide = (np.interp(k * shifts, self.shifts, self.values) for k in (1.0, widening))
+        if tight[0] * tight[1] > 0:  # so that the margin does not take a stiffness down to nothing
+            nearer = np.abs(tight).argmin()
+            wide[nearer] = max(wide[nearer], tight[nearer] / widening, key=abs)
+        low, high = wide
         return min(float(low), self.certain[0]), max(float(high), self.certain[1])
 
 
