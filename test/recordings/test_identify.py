@@ -208,7 +208,7 @@ def test_the_factor_of_a_residual_is_that_of_a_linear_program():
 
 def test_a_drift_that_no_input_stops_is_a_disturbance_and_no_distant_operating_point(csv, fit):
     def step(x, u, rng):
-        return [x[0] + 0.1, 0.5 * x[1] + u[0]] + rng.uniform(-0.01, 0.01, 2)
+        return np.array([x[0] + 0.1, 0.5 * x[1] + u[0]]) + rng.uniform(-0.01, 0.01, 2)
 
     result = fit(discrete(csv, step, 2, 1, steps=300)[1], margin=0)
     point = result.problem.features
