@@ -10,7 +10,16 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from rmpc_ros.problem.definition import Cost, Features, Limits, Problem, Scenario, Signal, TableSpec
+from rmpc_ros.problem.definition import (
+    Cost,
+    Features,
+    Limits,
+    Outputs,
+    Problem,
+    Scenario,
+    Signal,
+    TableSpec,
+)
 from rmpc_ros.problem.enclosing.assembly import assemble
 from rmpc_ros.problem.errors import ProblemError
 from rmpc_ros.problem.model import Block, Model, Parameter
@@ -29,6 +38,7 @@ __all__ = [
     "Features",
     "Limits",
     "Model",
+    "Outputs",
     "Parameter",
     "Problem",
     "ProblemError",
@@ -61,7 +71,7 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         6
     """
     file = Path(path)
-    return _problem_of(read_document(file), file.stem, file.parent)
+    return problem_of_document(read_document(file), file.stem, file.parent)
 
 
 def problem_from_dict(mapping: Mapping[str, object]) -> Problem:
@@ -91,10 +101,11 @@ def problem_from_dict(mapping: Mapping[str, object]) -> Problem:
     """
     if isinstance(mapping, Mapping):
         mapping = {"format": FORMAT, **expand_system(mapping)}
-    return _problem_of(entry_from_python(mapping), "problem", Path())
+    return problem_of_document(entry_from_python(mapping), "problem", Path())
 
 
-def _problem_of(document: Entry, default_name: str, folder: Path) -> Problem:
+def problem_of_document(document: Entry, default_name: str, folder: Path) -> Problem:
+    """Return the problem of a parsed file, whose links start from `folder`."""
     statement = read_statement(with_transfer_names(document, folder), default_name, folder)
     require_listed_vertex(document, statement.plant.model.hull, statement.simulation.parameters)
     return assemble(statement)

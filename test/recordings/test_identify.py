@@ -196,6 +196,25 @@ def test_each_form_of_a_model_gets_a_disturbance(csv, fit, model, bound):
     assert stated == pytest.approx(bound, rel=0.1) and result.explained == result.judged > 70
 
 
+def test_a_transfer_function_names_the_columns_of_its_recording(csv, fit):
+    rng, level, rows = np.random.default_rng(0), 0.0, []
+    for k, valve in enumerate(rng.uniform(-1, 1, 400)):
+        rows.append([k, level, valve])
+        level = 0.8 * level + 0.5 * valve + rng.uniform(-0.01, 0.01)
+    save(csv, ["level", "valve"], np.array(rows))
+    result = fit("""
+        format: 1
+        sample_time: 1
+        horizon: 5
+        parameters: {gain: [0.1, 2]}
+        model: {transfer: {numerator: gain, denominator: z - 0.8, input: valve, output: level}}
+        constraints: {state: {min: -2, max: 2}, input: {min: -1, max: 1}}
+        cost: {Q: 1, R: 1}
+    """)
+    low, high = ranges(result)["gain"]
+    assert 0.49 < low < 0.5 < high < 0.51 and result.problem.states == ("level",)
+
+
 def test_the_factor_of_a_residual_is_that_of_a_linear_program():
     rng = np.random.default_rng(0)
     generators, residuals = rng.normal(size=(30, 3, 6)), rng.normal(size=(30, 3))

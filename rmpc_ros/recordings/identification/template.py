@@ -12,13 +12,11 @@ from typing import Any
 import numpy as np
 import yaml
 
-from rmpc_ros.problem import Problem, ProblemError
-from rmpc_ros.problem.enclosing.assembly import assemble
+from rmpc_ros.problem import Problem, ProblemError, problem_of_document
 from rmpc_ros.problem.reading.decoding import read_text
 from rmpc_ros.problem.reading.document import read_document
 from rmpc_ros.problem.reading.entry import Entry, entry_from_python
 from rmpc_ros.problem.reading.matrix_files import SUFFIXES
-from rmpc_ros.problem.reading.sections.statement import read_statement
 from rmpc_ros.problem.reading.values import Reader
 from rmpc_ros.recordings.identification.editing import (
     Changes,
@@ -87,7 +85,7 @@ class Template:
         document = self._document
         for place, value in {**self._bare, **changes}.items():
             document = _with_entry(document, place, value)
-        return assemble(read_statement(document, self.path.stem, self.path.parent))
+        return problem_of_document(document, self.path.stem, self.path.parent)
 
     def rewritten(self, changes: Changes, target: Path) -> tuple[str, Problem]:
         """Return the changed text, as it must read at `target`, and the problem that it states."""
@@ -99,7 +97,7 @@ class Template:
             if plain(tidy_document := _parsed(tidy, target)) == plain(document):
                 text, document = tidy, tidy_document
         try:
-            return text, assemble(read_statement(document, target.stem, target.parent))
+            return text, problem_of_document(document, target.stem, target.parent)
         except ProblemError as error:
             cause = f"with the values that fit the recording, {error.cause}"
             raise ProblemError(cause, str(self.path), key=error.key) from None
