@@ -3,7 +3,17 @@
 import argparse
 from functools import partial
 
-from benchmarks import campaign, comparison, domain, growth, guarantee, picture, public, speed
+from benchmarks import (
+    campaign,
+    comparison,
+    domain,
+    growth,
+    guarantee,
+    nonlinear,
+    picture,
+    public,
+    speed,
+)
 from rmpc_ros import sdp
 
 PARTS = {
@@ -14,6 +24,7 @@ PARTS = {
     "growth": growth.measure,
     "tracking": guarantee.tracking,
     "known_spring": guarantee.known_spring,
+    "nonlinear": nonlinear.measure,
     "attack": guarantee.attack,
     "campaign": campaign.measure,
     "picture": picture.draw,
