@@ -233,3 +233,15 @@ def test_a_drift_that_no_input_stops_is_a_disturbance_and_no_distant_operating_p
     point = result.problem.features
     assert point is None or np.abs(np.r_[point.state[1], point.input]).max() < 1
     assert np.abs(disturbance(result)[0]).sum() == pytest.approx(0.11, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_load_that_changes_slowly_does_not_take_a_range_off_the_true_value(csv, fit, seed):
+    load = [0.0]
+
+    def step(x, u, rng):
+        load[0] = 0.9 * load[0] + rng.uniform(-0.1, 0.1)
+        return 0.6 * x + 0.5 * u + load[0]
+
+    a, b = ranges(fit(discrete(csv, step, 1, 1, seed)[1] + SCALAR)).values()
+    assert a[0] < 0.6 < a[1] < 0.95 and b[0] < 0.5 < b[1]

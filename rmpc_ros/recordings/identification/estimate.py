@@ -16,6 +16,7 @@ _DEVIATIONS = 5.0  # on either side of an estimate, within which the true value 
 _PRIOR = 3.0  # radii, in the standard deviation of the belief that holds an unexcited unknown
 _ROUNDS, _ITERATIONS, _HALVINGS = 8, 15, 12
 _ROUGH_ROUNDS = 4
+_LAGS = 3  # earlier residuals, in which a disturbance that persists may show
 _BATCHES = 30  # whose scores show how the residuals really scatter
 _RIVAL, _MOST_RIVALS = 1.0, 3  # a delay this near the best, in deviance per step, gets a full fit
 SCANNED = 800  # transitions, in a rough fit
@@ -217,4 +218,29 @@ def doubts(estimate: Estimate, steps: Transitions) -> Array:
         deviations = np.hypot(deviations, 0.3 * bias / np.sqrt(len(steps)))
     found = np.zeros(len(estimate.vector))
     found[estimate.free] = _DEVIATIONS * deviations
+    return found
+
+
+def shift_by_slow_loads(estimate: Estimate, steps: Transitions) -> Array:
+    """Return how far each entry would move if the fit allowed for a disturbance that persists.
+
+    Such a one is correlated with the state that it has already moved, and so biases the fit. This
+    is the Cochrane–Orcutt iteration: predict each residual from the last few, and fit what is left.
+    """
+    assert estimate.noise is not None
+    white, slopes = _linearised(estimate, steps, Whitening(estimate.noise, steps.chained))
+    both = np.vstack((white, slopes)).reshape(1 + len(slopes), len(steps), -1)
+    present = both[:, _LAGS:]
+    past = np.concatenate([both[:, lag : lag - _LAGS] for lag in range(_LAGS)], axis=2)
+    shift = np.zeros(len(slopes))
+    for turn in range(_ITERATIONS if len(slopes) else 0):
+        before, now = (np.tensordot(np.r_[1.0, -shift], each, 1) for each in (past, present))
+        memory = np.linalg.lstsq(before, now, rcond=1e-6)[0]
+        explained = np.square(before @ memory).sum() / (np.mean(now**2) + 1e-300)
+        if turn == 0 and explained < memory.size + 3 * np.sqrt(2 * memory.size):
+            break  # chance accounts for so much
+        news = (present - past @ memory).reshape(len(both), -1)
+        shift = _inverse_information(news[1:]) @ news[1:] @ news[0]
+    found = np.zeros(len(estimate.vector))
+    found[estimate.free] = shift * estimate.radii[estimate.free]
     return found

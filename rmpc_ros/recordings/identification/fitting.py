@@ -18,6 +18,7 @@ from rmpc_ros.recordings.identification.estimate import (
     Estimate,
     doubts,
     refined,
+    shift_by_slow_loads,
     with_best_delay,
 )
 from rmpc_ros.recordings.identification.plants import FreePlant, Plant, stated_plant
@@ -38,6 +39,7 @@ class Fit:
 
     estimate: Estimate
     doubts: Array
+    shifts: Array  # by which a disturbance that persists may have put each parameter off
     depth: int  # the earlier inputs that a transition needs
     delay_is_known: bool
     log: Log  # the reading of the recording that it rests on
@@ -75,7 +77,8 @@ def fit_plant(template: Template, readings: Sequence[Transitions]) -> Fit:
     estimate, known = _with_settled_delay(refined(estimate, fitted), fitted, template)
     if not template.has_model:
         estimate = _about_an_equilibrium(_with_integrators(estimate, fitted), fitted, template)
-    return Fit(estimate, doubts(estimate, fitted), depth, known, steps.log)
+    shifts = shift_by_slow_loads(estimate, fitted) if template.has_model else 0 * estimate.vector
+    return Fit(estimate, doubts(estimate, fitted), shifts, depth, known, steps.log)
 
 
 def spread(signals: Array) -> Array:

@@ -71,6 +71,7 @@ def plot_fit(
             axes.set_title("two residuals, and their widest bounds", loc="left")
             axes.set(xlabel=states[pair[0]], ylabel=states[pair[1]])
             points(axes, *residuals[:, pair].T)
+            axes.locator_params(nbins=5)
             axes.plot(*_outline(middle[:, pair], generators[:, pair]), c=_BOUND, lw=1)
         figure.suptitle(problem.name)
         save_figure(figure, path)

@@ -57,7 +57,7 @@ def ranges_of(fit: Fit, steps: Transitions) -> dict[int, Range]:
     if isinstance(estimate.plant, StatedPlant):
         parameters, few = estimate.plant.parameters, steps.excerpt(_SAMPLED)
         for index, parameter in enumerate(parameters):
-            certain, narrowed = _certain(estimate, index, parameter, fit.doubts[index])
+            certain, narrowed = _certain(fit, index, parameter)
             ranges[index] = Range(*_secants(estimate, index, few), certain, narrowed)
         for index in range(len(parameters), estimate.delay_index):  # the file's own blocks stay
             ends = np.array([-1.0, 1.0])
@@ -70,17 +70,15 @@ def ranges_of(fit: Fit, steps: Transitions) -> dict[int, Range]:
     return ranges
 
 
-def _certain(
-    estimate: Estimate, index: int, stated: Parameter, doubt: float
-) -> tuple[tuple[float, float], bool]:
+def _certain(fit: Fit, index: int, stated: Parameter) -> tuple[tuple[float, float], bool]:
     """Return where the true value lies if it is constant, and whether that is news."""
-    value, unknown = float(estimate.vector[index]), estimate.plant.unknowns[index]
-    doubt = max(doubt, _LEAST_DOUBT * stated.radius)
+    value, unknown = float(fit.estimate.vector[index]), fit.estimate.plant.unknowns[index]
+    shifted, doubt = value + fit.shifts[index], max(fit.doubts[index], _LEAST_DOUBT * stated.radius)
     beyond = abs(value - stated.centre) - stated.radius
     if doubt >= stated.radius and beyond <= _PLAUSIBLE * doubt:
         return (min(stated.low, value), max(stated.high, value)), False
     low, high = (stated.low, stated.high) if beyond <= 0 else (unknown.low, unknown.high)
-    return (max(value - doubt, low), min(value + doubt, high)), True
+    return (max(min(value, shifted) - doubt, low), min(max(value, shifted) + doubt, high)), True
 
 
 def _secants(estimate: Estimate, index: int, steps: Transitions) -> tuple[Array, Array]:
