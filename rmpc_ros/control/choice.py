@@ -21,7 +21,8 @@ from rmpc_ros.tube.planner import TubePlanner
 from rmpc_ros.tube.size import require_tube_fits
 
 _CLEARLY_CHEAPER = 0.97  # of the tube's cost. A tie goes to the tube, which is quicker.
-_CHEAPER = 0.99  # of the last law's cost, for a still gentler one to be tried
+_CHEAPER = 0.99  # of the stiffest law's cost, for a still gentler one to be tried
+_AS_CHEAP = 1.005  # times the least cost. A tie goes to the gentler law, which stops less short.
 _REMEMBERED = 8  # choices, since the search for a terminal set can take seconds
 
 
@@ -126,16 +127,22 @@ def _for_tube(problem: Problem, terminals: Terminals) -> Terminal:
     Each change of input is then uncertain. A stiff law has a large set, but widens a plan's tube so
     much that the plan must stop short of its goal to end in that set.
     """
-    stiffest = best = terminals.for_tube()
-    if not (problem.timed and isinstance(best, Tail)):
-        return best
-    first_cost = least = trial_cost(problem, best, form_planner(problem, best, "tube"))
+    stiffest = terminals.for_tube()
+    if not (problem.timed and isinstance(stiffest, Tail)):
+        return stiffest
+
+    def cost_of(tail: Tail) -> float:
+        return trial_cost(problem, tail, form_planner(problem, tail, "tube"))
+
+    tails, costs = [stiffest], [cost_of(stiffest)]
     for tail in terminals.gentler_tails:
-        cost = trial_cost(problem, tail, form_planner(problem, tail, "tube"))
-        if not cost < _CHEAPER * least:
+        if not (cost := cost_of(tail)) < _CHEAPER * costs[0]:
             break
-        best, least = tail, cost
-    return best if least < _CLEARLY_CHEAPER * first_cost else stiffest
+        tails.append(tail)
+        costs.append(cost)
+    if not min(costs) < _CLEARLY_CHEAPER * costs[0]:
+        return stiffest
+    return [tail for tail, cost in zip(tails, costs) if cost <= _AS_CHEAP * min(costs)][-1]
 
 
 def _by_size(problem: Problem, table: Table | None) -> tuple[str, str]:
