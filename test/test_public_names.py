@@ -32,6 +32,7 @@ PUBLIC = {
         "Block Cost Features Limits Model Outputs Parameter Problem ProblemError Scenario "
         "Signal TableSpec Timing load_problem problem_from_dict with_weights"
     ),
+    "rmpc_ros.recordings.identification": "Identification identify",
     "rmpc_ros.sdp": (
         "Breakdown LMI Program Solution Solver Status TermList Terms get_solver "
         "is_positive_definite one_thread warm_up"

@@ -1,6 +1,5 @@
 """`rmpc identify` as a user meets it: its files, its warnings and its errors."""
 
-import doctest
 import re
 from pathlib import Path
 
@@ -12,7 +11,6 @@ from recordings.logged_plants import MOTOR, MOTOR_MODEL, discrete, sampled, save
 from recordings.test_replay import JOINT, joint_records, write
 from rmpc_ros import load_problem
 from rmpc_ros.cli import main
-from rmpc_ros.recordings import identification
 from rmpc_ros.recordings.identification import identify
 
 HEAD = "format: 1\nsample_time: 1\nhorizon: 5\nstates: [x0]\ninputs: [u0]\ncost: {Q: 1, R: 1}\n"
@@ -222,8 +220,3 @@ def test_a_bag_of_a_robots_own_topics_gives_its_model(faster):
     assert 0.59 < c.low < 0.6 < c.high < 0.61
     assert np.abs(stated.Bw) @ stated.bound[0] == pytest.approx([0, 0.12], abs=0.01)
     assert main(["replay", "bag", "out.yaml", *params]) == 0
-
-
-def test_the_examples_in_the_docstrings_run():
-    failed, tried = doctest.testmod(identification, optionflags=doctest.ELLIPSIS)
-    assert tried and not failed
