@@ -302,6 +302,8 @@ class Problem(OwnsArrays):
         outputs: The named outputs, or None if the file states none.
         named_reference: The reference if it is stated by name, and otherwise None. It is tracked in
             place of `reference`.
+        completion: The `reference` that was found for it. If `reference` is replaced by another,
+            that one is tracked.
 
     Example:
         >>> from rmpc_ros import load_problem
@@ -338,8 +340,12 @@ class Problem(OwnsArrays):
     timed: bool = False
     outputs: Outputs | None = None
     named_reference: Mapping[str, float | Array] | None = None
+    completion: Array | None = None
 
     @property
     def stated_reference(self) -> Array | Mapping[str, float | Array]:
-        """The reference as the file has it: `named_reference`, or failing that `reference`."""
-        return self.reference if self.named_reference is None else self.named_reference
+        """The reference to track: `named_reference`, or failing that `reference`."""
+        replaced = self.completion is not None and not np.array_equal(
+            self.completion, self.reference
+        )
+        return self.reference if self.named_reference is None or replaced else self.named_reference

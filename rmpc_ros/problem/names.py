@@ -170,4 +170,5 @@ def with_whole_reference(problem: Problem, sizes: Sizes) -> Problem:
     assert problem.named_reference is not None
     reference = names_of(problem).reference(problem.named_reference)
     states = Completion(problem, sizes).of(reference, near=problem.simulation.initial_state)
-    return replace(problem, reference=states[0] if len(states) == 1 else states)
+    whole = states[0] if len(states) == 1 else states
+    return replace(problem, reference=whole, completion=whole)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 
 import cvxpy
 import numpy as np
@@ -142,6 +143,11 @@ def test_a_named_value_is_met_though_the_cost_does_not_weigh_it(terminal, limits
     problem = varied(CARTS, terminal=terminal, cost={"Q": {"x": 1}}, constraints={"state": limits})
     run = closed_loop(problem, {"x": 1, "y": -1}, grouping=grouping)
     np.testing.assert_allclose(run.states[-1], [1, 0, -1, 0], atol=5e-3)
+
+
+def test_a_reference_that_replaces_one_by_name_is_tracked():
+    problem = replace(varied(CARTS, reference={"x": 1}), reference=np.array([-1.0, 0, 2, 0]))
+    np.testing.assert_allclose(closed_loop(problem).states[-1], [-1, 0, 2, 0], atol=1e-3)
 
 
 def test_that_added_weight_goes_when_the_name_does():
