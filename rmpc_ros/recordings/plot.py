@@ -10,9 +10,11 @@ from matplotlib.figure import Figure
 
 from rmpc_ros.arrays import Array, Indices
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.names import names_of
 from rmpc_ros.recordings.ticks import Ticks
 from rmpc_ros.recordings.track import Sample
 from rmpc_ros.simulation.plots import STYLE, save_figure
+from rmpc_ros.simulation.run import outputs_along
 
 _RED = "#D55E00"
 _COLUMNS, _ROWS = 2000, 200  # of a panel, which is finer than it is drawn
@@ -22,9 +24,11 @@ _MOST_AS_VECTORS = 5000  # dots
 def plot_replay(
     problem: Problem, samples: Sequence[Sample] | Ticks, times: Array, factors: Array, path: str
 ) -> None:
-    names, limits = problem.states + problem.inputs, problem.limits
+    outputs, limits = names_of(problem).outputs, problem.limits
+    names = problem.states + outputs.names + problem.inputs
+    offsets = dict(zip(outputs.names, outputs.offset))  # a limit is stored less its output's
     ticks = samples if isinstance(samples, Ticks) else Ticks.of(problem, samples)
-    signals = [*ticks.x.T, *ticks.u.T]
+    signals = [*ticks.x.T, *outputs_along(problem, ticks.x, ticks.u).T, *ticks.u.T]
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         figure = Figure(figsize=(9, 1.5 * len(names) + 2), layout="constrained")
         *panels, fit = figure.subplots(len(names) + 1, sharex=True)
@@ -35,7 +39,7 @@ def plot_replay(
             if name in limits.names:
                 row = limits.names.index(name)
                 for side in filter(np.isfinite, (limits.lower[0, row], limits.upper[0, row])):
-                    axes.axhline(side, color=_RED, lw=0.8)
+                    axes.axhline(side + offsets.get(name, 0.0), color=_RED, lw=0.8)
         fit.set_title("factor on the bounds that each step needs (× if none will do)", loc="left")
         fit.set_xlabel("seconds")
         fit.axhline(1, color=_RED, lw=0.8)

@@ -67,6 +67,16 @@ def test_a_plot_draws_an_output_with_its_reference_and_its_limit(file, monkeypat
     assert "reference" not in drawn["a"] and "power" in drawn
 
 
+def test_a_replay_draws_an_output_with_its_limit(file, monkeypatch):
+    figures = []
+    monkeypatch.setattr("rmpc_ros.recordings.plot.save_figure", lambda f, _: figures.append(f))
+    options = ["--steps", "9", "--initial-state", "b=1", "--csv", "run.csv", "--grouping", "tube"]
+    assert main(["simulate", file, *options]) == 0
+    assert main(["replay", "run.csv", file, "--plot", "p.png"]) == 0
+    (total,) = (axes for axes in figures[0].axes if axes.get_title("left") == "total")
+    assert [line.get_ydata()[0] for line in total.lines] == [102, 104]
+
+
 @pytest.mark.parametrize(
     ("option", "words", "message"),
     [
