@@ -85,6 +85,7 @@ class Loop:
         self._gap = False  # the next tick does not follow the last
         self._holding = False  # the plant has our last answer, and not the safe input
         self._unsolved = 0  # ticks in a row
+        self._unsolved_told = False
         self._deadline = Alarm(node, self._finish_waiting_tick, STEADY)
         self._clock_deadline = ClockAlarm(node, self._finish_waiting_tick)
         # A paused simulation is not a stale state, and a step of the system clock delays nothing.
@@ -140,7 +141,10 @@ class Loop:
         if delivery.fault or step.model_violation or not step.certified:
             self._log.warning(f"{step.source} answered: {step.detail}", throttle_duration_sec=5.0)
         self._unsolved = self._unsolved + 1 if delivery.missed and not delivery.answer else 0
-        if self._unsolved == _MANY_TICKS and not delivery.fault:
+        if self._unsolved < _MANY_TICKS:
+            self._unsolved_told = False
+        elif not (delivery.fault or self._unsolved_told):
+            self._unsolved_told = True
             self._log.warning(
                 f"no solve has met the deadline of {milliseconds(configuration.settings.deadline)} "
                 f"for {_MANY_TICKS} ticks, so the reference is not followed; shorten the horizon, "

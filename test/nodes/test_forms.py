@@ -40,6 +40,7 @@ def test_the_output_reaches_its_reference_with_every_tick_certified(bench, tmp_p
     bench.bring_up()
     clock = {"publish_clock": True, "real_time_factor": SLOW / 0.03}
     bench.start("simulator", problem_file=path, **simulator | clock)
+    bench.wait(lambda: bench.states, "the first state")
     wait_for_ticks(bench, 30)
     assert_guarantee_held(bench, load_problem(path))
     assert np.isclose(bench.states[-1].x[0], 1, atol=0.05)

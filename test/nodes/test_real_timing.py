@@ -223,6 +223,11 @@ def test_the_simulator_refuses_to_run_a_discrete_model_between_its_samples(bench
 
 
 def test_a_solver_that_never_meets_its_deadline_is_named_on_the_console(bench):
-    statuses = Stepped(bench, Joint(0.5)).start(deadline=1e-6).run(22)
+    robot = Stepped(bench, Joint(0.5)).start(deadline=1e-6)
+    statuses = robot.run(22)
     assert faults(statuses) == [] and {each.source for each in statuses} == {"terminal"}
+    for _ in range(100):  # while a busy machine stalls the solver, the node names that instead
+        if "no solve has met the deadline" in bench.output:
+            break
+        robot.run(2)
     bench.logged("no solve has met the deadline")
