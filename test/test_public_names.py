@@ -29,8 +29,8 @@ PUBLIC = {
         "Cell Table TableError TerminalSet build_table compute_terminal_set load_table"
     ),
     "rmpc_ros.problem": (
-        "Block Cost Features Limits Model Outputs Parameter Problem ProblemError Scenario "
-        "Signal TableSpec Timing load_problem problem_from_dict with_weights"
+        "Adaptation Block Cost Features Limits Model Outputs Parameter Problem ProblemError "
+        "Scenario Signal TableSpec Timing load_problem problem_from_dict with_weights"
     ),
     "rmpc_ros.recordings.identification": "Identification identify",
     "rmpc_ros.sdp": (

@@ -54,7 +54,8 @@ def choose(
     """Return the choice for a core problem. A `known` terminal set is checked, and then kept."""
     if table is not None or known is not None:
         return _chosen(problem, table, grouping, known)
-    key = digest((replace(problem, source="", name="", truth=None, folding=None), grouping))
+    plain = replace(problem, source="", name="", truth=None, folding=None, adaptation=None)
+    key = digest((plain, grouping))
     if key not in _choices:
         _choices[key] = _chosen(problem, None, grouping, None)
         if len(_choices) > _REMEMBERED:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
@@ -174,6 +175,8 @@ class Step:
         certified_steps: How many steps the certificate covers, this one included. It is 0 if the
             step is not certified, and `math.inf` if the limits hold for all time.
         failure: Why this step's solve gave no plan, or None if it gave one.
+        ranges: The least and the greatest value of each uncertain parameter, on which this step's
+            certificate rests. They are the problem's own, unless it learns or measures.
 
     Example:
         >>> from rmpc_ros import Controller, load_problem
@@ -201,6 +204,7 @@ class Step:
     soft: tuple[Margin, ...] = ()
     certified_steps: float = 0
     failure: Failure | None = None
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def but(self, **changes: Any) -> Step:
         """Return a copy with `changes` to some fields. It is quicker than `dataclasses.replace`."""

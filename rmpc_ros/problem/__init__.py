@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from rmpc_ros.problem.definition import (
+    Adaptation,
     Cost,
     Features,
     Limits,
@@ -33,6 +34,7 @@ from rmpc_ros.problem.reading.systems import expand_system
 from rmpc_ros.problem.timing import Timing
 
 __all__ = [
+    "Adaptation",
     "Block",
     "Cost",
     "Features",

@@ -19,3 +19,4 @@ HOLD_WORK = 70_000_000  # (2·terms + 1)·(states + inputs + disturbances)³, in
 TIMED_ROWS = 1_000  # entries of p, under a latency
 STATE_AGE = 10  # sample times
 MATRIX_FILE_BYTES = 20_000_000  # on disk, and unpacked
+BANDS = 64  # combinations of the measured parameters' bands, each of which is prepared at the start

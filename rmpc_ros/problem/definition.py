@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -239,6 +239,58 @@ class Features(OwnsArrays):
         return None if self.timing is None or self.timing.is_whole else self.timing
 
 
+@dataclass(frozen=True)
+class MeasuredParameter:
+    """An uncertain parameter whose value is given at run time."""
+
+    name: str
+    accuracy: float  # the most by which a measurement is wrong
+    rate: float  # the most by which it changes in a second, or infinity if the file does not say
+    bands: int  # into how many parts its range is cut
+
+
+@dataclass(frozen=True)
+class MeasuredDisturbance:
+    """An entry of w whose value is given at run time, now or along the horizon."""
+
+    name: str
+    accuracy: float
+    bound: float  # as the file states it
+    column: int  # of the model's Bw
+    unit: float = 1.0  # the stated value at which that entry of the model's w is one
+
+
+@dataclass(frozen=True, eq=False)
+class Adaptation:
+    """What the controller may come to know of the plant as it runs.
+
+    Attributes:
+        constant: The uncertain parameters that do not change, and so are learnt.
+        parameters: The uncertain parameters that are measured, each with a `name`, an `accuracy`,
+            a greatest `rate` of change and a number of `bands`.
+        disturbances: The measured entries of w, each with a `name`, an `accuracy` and a `bound`.
+        document: The problem as it was stated, from which those of narrower ranges are made.
+
+    Example:
+        >>> from rmpc_ros import load_problem
+        >>> from rmpc_ros.examples import example_path
+        >>> load_problem(example_path("mass_spring_constant")).adaptation.constant
+        ('k',)
+    """
+
+    constant: tuple[str, ...]
+    parameters: tuple[MeasuredParameter, ...]
+    disturbances: tuple[MeasuredDisturbance, ...]
+    document: Any = field(repr=False)
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The names under `model.measured`: the parameters, and then the disturbances."""
+        return tuple(each.name for each in self.parameters) + tuple(
+            each.name for each in self.disturbances
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class UncertainParts(OwnsArrays):
     """The parts of a problem that folding changes: its model, and how p enters the limits."""
@@ -291,7 +343,7 @@ class Problem(OwnsArrays):
         simulation: The start and the true parameters of a simulation.
         source: The file that it was read from, for messages.
         parameters: Every named parameter, constants included.
-        truth: The plant as it was stated, or None if `model` is exactly that plant.
+        truth: The plant as it was stated, or None if `model` says all about it.
         matrix_files: The further files that were read.
         features: The operating point, delay and the like, or None if the file states none.
         hidden_states, virtual_inputs: Zero, except in the *core problem* that the controller
@@ -304,6 +356,7 @@ class Problem(OwnsArrays):
             place of `reference`.
         completion: The `reference` that was found for it. If `reference` is replaced by another,
             that one is tracked.
+        adaptation: What is learnt or measured as the controller runs, or None if nothing is.
 
     Example:
         >>> from rmpc_ros import load_problem
@@ -341,6 +394,14 @@ class Problem(OwnsArrays):
     outputs: Outputs | None = None
     named_reference: Mapping[str, float | Array] | None = None
     completion: Array | None = None
+    adaptation: Adaptation | None = None
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and the greatest value of each uncertain parameter, by name."""
+        of_hull = self.model.hull.names if self.model.hull else ()
+        uncertain = (p for p in self.parameters if p.uncertain and p.name not in of_hull)
+        return {p.name: (p.low, p.high) for p in uncertain}
 
     @property
     def stated_reference(self) -> Array | Mapping[str, float | Array]:

@@ -17,7 +17,7 @@ from rmpc_ros.problem.terms import Term
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """Kept when `Problem.model` only encloses the plant, or `simulation.dynamics` replaces it."""
+    """Kept when `Problem.model` only encloses the plant, or a simulation or a learner needs it."""
 
     stated: Model  # the user's own blocks and disturbance; its A, B and Bw are not sampled
     plant: AffineMatrix  # [A B Bw], in the file's time domain

@@ -117,6 +117,7 @@ def _problem_of(statement: Statement, enclosure: Enclosure, sizes: Array | None 
         features=features,
         outputs=statement.outputs,
         named_reference=statement.named_reference,
+        adaptation=statement.adaptation,
     )
     if features is not None and features.error.any():
         _require_room_for_error(statement, problem, features.error)
@@ -145,7 +146,7 @@ def _truth(statement: Statement) -> Truth | None:
     """Return the plant as it was stated, or None if the model is exactly that plant."""
     plant = statement.plant
     affine = statement.terms.keys() <= statement.parameters.keys() and not plant.Bw.slopes
-    if affine and not plant.continuous and not statement.dynamics:
+    if affine and not plant.continuous and not (statement.dynamics or statement.adaptation):
         return None
     no_rows = [AffineMatrix(np.zeros((0, size))) for size in plant.model.B.shape]
     rows = [[limit.C, limit.Du] for limit in statement.limits if limit.staged]

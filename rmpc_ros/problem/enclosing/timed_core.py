@@ -9,7 +9,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
-from rmpc_ros.problem.definition import Features, Limits, Problem, Scenario, Signal
+from rmpc_ros.problem.definition import Adaptation, Features, Limits, Problem, Scenario, Signal
 from rmpc_ros.problem.enclosing.factorisation import product
 from rmpc_ros.problem.enclosing.latency import TimedStep, TooLongError, timed_step
 from rmpc_ros.problem.enclosing.remainder import round_up
@@ -133,10 +133,29 @@ def with_timing(core: Problem, problem: Problem, features: Features) -> Problem:
         core,
         model=model,
         timed=True,
+        adaptation=_with_moved_columns(problem, core.model.Bw.shape[1]),
         limits=on_true_state(_for_each_acting_input(core.limits, features)),
         final_limits=on_true_state(core.final_limits),
         cost=replace(cost, signal=widened(cost.signal), final_signal=widened(cost.final_signal)),
     )
+
+
+def _with_moved_columns(problem: Problem, first: int) -> Adaptation | None:
+    """Say where each measured disturbance is in the model's w, whose pushes begin at `first`.
+
+    The stated disturbances lead the pushes of `TimedStep`, each in units of its bound.
+    """
+    adaptation, truth = problem.adaptation, problem.truth
+    if adaptation is None or truth is None:
+        return adaptation
+    nominal = truth.plant.nominal[:, sum(problem.model.B.shape) :]
+    pushing = np.asarray((nominal * truth.largest_w).any(axis=0))
+    moved = (
+        replace(each, column=first + int(pushing[: each.column].sum()), unit=each.bound)
+        for each in adaptation.disturbances
+        if pushing[each.column]
+    )
+    return replace(adaptation, disturbances=tuple(moved))
 
 
 def _model(nominal: Model, timed: TimedStep, sizes: Array) -> tuple[Model, list[int]]:

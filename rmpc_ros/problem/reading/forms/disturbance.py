@@ -18,7 +18,7 @@ _WORST_CONDITION = 1e6  # of the map from a held push to its effect, in balanced
 def disturbance_fields(model: Mapping[str, Entry]) -> dict[str, Entry]:
     """Return the keys under `model.disturbance`, if there is one."""
     entry = model.get("disturbance")
-    return {} if entry is None else entry.fields(["bound"], ["Bw", "norm", "time"])
+    return {} if entry is None else entry.fields(["bound"], ["Bw", "names", "norm", "time"])
 
 
 def read_bound(

@@ -26,6 +26,7 @@ from rmpc_ros.problem.reading.values import Reader
 _KEYS = (
     *("A", "B", "M", "vertices", "transfer", "dynamics", "where"),
     *("time", "varying", "uncertainty", "disturbance", "delay", "latency", "state_age"),
+    *("constant", "measured"),
 )
 
 

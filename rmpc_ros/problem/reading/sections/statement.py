@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +11,15 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import capacity
-from rmpc_ros.problem.definition import Cost, Features, Outputs, Scenario, TableSpec, TerminalKind
+from rmpc_ros.problem.definition import (
+    Adaptation,
+    Cost,
+    Features,
+    Outputs,
+    Scenario,
+    TableSpec,
+    TerminalKind,
+)
 from rmpc_ros.problem.errors import quote
 from rmpc_ros.problem.formulas import Expression
 from rmpc_ros.problem.model import Parameter
@@ -19,6 +27,7 @@ from rmpc_ros.problem.names import Names, named_states
 from rmpc_ros.problem.reading.by_name import model_as_lists
 from rmpc_ros.problem.reading.entry import Entry
 from rmpc_ros.problem.reading.links import resolve_links
+from rmpc_ros.problem.reading.sections.adaptation import read_adaptation
 from rmpc_ros.problem.reading.sections.cost import read_cost
 from rmpc_ros.problem.reading.sections.dynamics import (
     Linearised,
@@ -87,6 +96,7 @@ class Statement:
     outputs: Outputs | None = None
     named_reference: Mapping[str, float | Array] | None = None
     equations: Linearised | None = None  # of `model.dynamics`
+    adaptation: Adaptation | None = None
 
 
 def read_statement(document: Entry, default_name: str, folder: Path) -> Statement:
@@ -114,6 +124,10 @@ def read_statement(document: Entry, default_name: str, folder: Path) -> Statemen
     n, m, by_equations = len(states), len(inputs), has_dynamics(fields["model"])
     model = without_dynamics(fields["model"], n, m) if by_equations else fields["model"]
     plant = read_plant(model, reader, n, m, horizon)
+    adaptation = read_adaptation(document, model, reader, plant.model)
+    if adaptation and plant.continuous:  # what is measured need not wait for a tick to change
+        moving = {each.name for each in adaptation.parameters if each.rate}
+        plant = replace(plant, varying=plant.varying | moving)
     limit_reader = LimitReader(reader, plant.model, names, outputs)
     limits = limit_reader.constraints(fields["constraints"]) if "constraints" in fields else []
     terminal = _terminal_kind(fields.get("terminal"))
@@ -177,6 +191,7 @@ def read_statement(document: Entry, default_name: str, folder: Path) -> Statemen
         outputs=names.outputs if outputs else None,
         named_reference=named_reference,
         equations=equations,
+        adaptation=adaptation,
     )
 
 
@@ -194,7 +209,8 @@ def _refuse_varying_limits(
 ) -> None:
     for limit in limits:
         for name in filter(sway.get, [*limit.C.slopes, *limit.Du.slopes]):
-            plant.entry.mapping()["varying"].fail(
+            keys = plant.entry.mapping()
+            keys["varying" if "varying" in keys else "measured"].fail(
                 f"{name} is in the limit {quote(limit.name)}, which is judged at an instant; "
                 "expected the limit to have a parameter of its own"
             )
