@@ -48,5 +48,5 @@ class FreeRunning:
                     self._plant.hold(u, seconds, self._realisation)
                 remaining, self._left = remaining - span, self._left - span
                 if not self._left:
-                    self._plant.steps += 1
+                    self._plant.end_sample()
                     self._realisation, self._left = self._plant.draw(self.acting), self._period

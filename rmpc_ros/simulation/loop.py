@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -32,12 +33,13 @@ def run_loop(
     """Reset the controller, and close the loop between it and a plant.
 
     Args:
-        controller: It gets the plant's state at each step.
+        controller: It gets the plant's state at each step, and whatever the plant measures.
         plant: It gets the controller's input, and moves on from where it is.
         ticks: The reference and deadline of each step. A number asks for so many steps, with the
             problem's reference and no deadline.
         adversary: A function that chooses Δ and w in the plant's place. It is given the step's
             number, the true state and the controller's `Step`, and returns a `Realisation`.
+            The plant holds that to `model.constant` and `model.measured`: see `Plant.admit`.
         after_violation: If it is given, the run ends so many steps after a limit is first broken.
 
     Returns:
@@ -62,10 +64,11 @@ def run_loop(
 
     controller.reset()
     states, values, asked, steps, realisations = [plant.true_state], [], [], [], []
-    last, diverged = None, False
+    measurements, last, diverged = [], None, False
     for k, tick in enumerate(ticks):
-        step = _answer(controller, plant, tick)
-        plant.step(step.u, adversary(k, plant.true_state, step) if adversary else None)
+        measurements.append(plant.measured)
+        step = answer(controller, plant, tick)
+        plant.step(step.u, plant.admit(adversary(k, plant.true_state, step)) if adversary else None)
         x = plant.true_state
         assert plant.limit_values is not None and plant.realisation is not None
         states.append(x)
@@ -93,6 +96,7 @@ def run_loop(
         tuple(steps),
         tuple(realisations),
         diverged,
+        tuple(measurements) if any(measurements) else (),
     )
 
 
@@ -101,9 +105,11 @@ def _largest(reference: Array | NamedReference) -> float:
     return float(np.abs(values).max(initial=0))
 
 
-def _answer(controller: Controller, plant: Plant, tick: Tick) -> Step:
+def answer(controller: Controller, plant: Plant, tick: Tick) -> Step:
+    """Give the controller all that the plant has measured, and return its step."""
     for x, age in plant.earlier:
         controller.measure(x, age)
-    # A stand-in for the controller need know nothing of ages, if the problem has none.
-    aged = {"age": plant.age} if plant.age else {}
-    return controller.step(plant.state, reference=tick.reference, deadline=tick.deadline, **aged)
+    # A stand-in for the controller need know nothing of ages or sensors, if the problem has none.
+    known: dict[str, Any] = {"age": plant.age, "measured": plant.measured}
+    extra = {key: value for key, value in known.items() if value}
+    return controller.step(plant.state, reference=tick.reference, deadline=tick.deadline, **extra)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +14,10 @@ from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features import centred, features_of, reads_command, resting_input
 from rmpc_ros.simulation.motion import true_step
 from rmpc_ros.simulation.secants import parameter_values, with_secant_blocks
+from rmpc_ros.simulation.sensors import Sensors
 from rmpc_ros.simulation.timeline import Timeline, draw_ages, draw_latency
 from rmpc_ros.simulation.uncertainty import Realisation, random_disturbance, vertex_disturbance
-from rmpc_ros.simulation.variation import make_variation
+from rmpc_ros.simulation.variation import first_deltas, make_variation
 
 DISTURBANCES = ("none", "random", "vertex")
 
@@ -30,6 +31,10 @@ class Plant:
     the controller's model encloses it. Δ then sets its parameters. States and inputs are in
     absolute units. Under a delay, the plant starts with the default safe input on its way.
 
+    It keeps to `model.constant` and `model.measured` under every variation. A constant keeps its
+    first value, a measured parameter follows the variation no faster than its rate, and a measured
+    disturbance is drawn a horizon ahead.
+
     Args:
         problem: The problem whose plant is run.
         parameters: Values at which to hold uncertain parameters, by name. They may be out of range.
@@ -40,6 +45,8 @@ class Plant:
         seed: The seed of everything random.
         initial_state: The start state. The default is the problem's, as it is for each state
             that a mapping by name leaves out.
+        sensor_error: How the errors of `measured` are drawn within their accuracy: one of
+            `DISTURBANCES`. The default is `disturbance`.
 
     Attributes:
         steps: How many steps it has taken.
@@ -70,10 +77,13 @@ class Plant:
         disturbance: str = "none",
         seed: int = 0,
         initial_state: Values | None = None,
+        sensor_error: str | None = None,
     ) -> None:
-        if disturbance not in DISTURBANCES:
-            hint = suggest(str(disturbance), DISTURBANCES)
-            raise ValueError(f"unknown disturbance {quote(disturbance)}; {hint}")
+        sensor_error = disturbance if sensor_error is None else sensor_error
+        for what, kind in (("disturbance", disturbance), ("sensor_error", sensor_error)):
+            if kind not in DISTURBANCES:
+                hint = suggest(str(kind), DISTURBANCES)
+                raise ValueError(f"unknown {what} {quote(kind)}; {hint}")
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise ValueError(f"seed: expected a whole number of at least 0, found {seed!r}")
         if initial_state is None:
@@ -100,6 +110,11 @@ class Plant:
             held = {**problem.simulation.parameters, **(parameters or {})}
             centres = {parameter.name: parameter.centre for parameter in problem.parameters}
             problem.truth.stated_at(centres | {k: float(v) for k, v in held.items()})
+        self._sensors: Sensors | None = None
+        if problem.adaptation is not None:
+            rng = np.random.default_rng([seed, 4])
+            start = first_deltas(self._secants, variation, parameters or {}, rng)
+            self._sensors = Sensors(self._secants, start, disturbance, sensor_error, rng)
         self.steps = 0
         self.realisation: Realisation | None = None  # of the last step
         self.limit_values: Array | None = None  # each row of `problem.limits`, in the last step
@@ -114,12 +129,22 @@ class Plant:
         """The state on which the limits are judged."""
         return self._state.copy()
 
+    @property
+    def measured(self) -> dict[str, float | Sequence[float]]:
+        """What the sensors give for the coming step, for each name under `model.measured`.
+
+        A parameter has one number, from when `state` was measured. A disturbance has one for each
+        step of the horizon. Each is wrong by at most its accuracy.
+        """
+        return self._sensors.readings if self._sensors else {}
+
     def step(self, u: Values, realisation: Realisation | None = None) -> Array:
         """Move on by one sample.
 
         Args:
             u: The input, in order or by name. It is applied as it is given, with no saturation.
             realisation: The Δ and w of this step, in place of those that the plant would draw.
+                It is applied as it is given: see `admit`.
 
         Returns:
             The new `state`.
@@ -134,13 +159,27 @@ class Plant:
                 self._judge(sent, acting, self.realisation)
                 self._move(acting, self.realisation)
                 self._measure(self.realisation.error)
-        self.steps += 1
+        self.end_sample()
         return self.state
+
+    def end_sample(self) -> None:
+        """Count a step, and measure for the next. `step` does this by itself."""
+        self.steps += 1
+        if self._sensors:
+            self._sensors.advance(self.age)
 
     def draw(self, u: Array) -> Realisation:
         """Return the Δ, w and error that the plant chooses for a step that begins under u."""
         x, u = self._state - self._features.state, u - self._features.input
-        return Realisation(self._variation(self.steps, x, u), self._draw_w(), self._draw_error())
+        Delta = self._variation(self.steps, x, u)
+        return self.admit(Realisation(Delta, self._draw_w(), self._draw_error()))
+
+    def admit(self, wish: Realisation) -> Realisation:
+        """Return the nearest to `wish` that keeps the constants, and agrees with `measured`.
+
+        The measured values head for those of the wish in the steps that follow.
+        """
+        return self._sensors.admit(wish) if self._sensors else wish
 
     def hold(self, u: Array, seconds: float, realisation: Realisation) -> None:
         """Move a continuous plant on by `seconds` under u and a `realisation`, and measure it."""

@@ -24,8 +24,9 @@ from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.problem.names import names_of
-from rmpc_ros.simulation.run import input_changes, outputs_along
+from rmpc_ros.simulation.run import adapted_parameters, input_changes, outputs_along
 
+Ranges = Mapping[str, tuple[float, float]]
 FORMATS = ("png", "pdf", "svg")
 _BLUE, _GREEN, _AMBER, _RED, _GREY = "#0072B2", "#009E73", "#E69F00", "#D55E00", "#444444"
 _RUNGS = {
@@ -62,13 +63,16 @@ def plot_run(
     references: Values | None = None,
     predictions: Sequence[Prediction | None] | None = None,
     limit_values: ArrayLike | None = None,
+    ranges: Sequence[Ranges] | None = None,
+    true_parameters: Mapping[str, ArrayLike] | None = None,
 ) -> None:
     """Save the states, outputs, inputs and linear limits, and each step's rung and solve time.
 
     Every argument has one entry for each of `times`, in seconds; `states` and `limit_values` may
     have one more, and `references` may be a single state. It may also be a mapping from states and
     outputs to a value or a series, which is NaN where they are free. Without `limit_values`,
-    outputs and linear limits are drawn for the nominal plant.
+    outputs and linear limits are drawn for the nominal plant. With each step's `ranges`, every
+    parameter that is learnt or measured gets a panel, which also shows its `true_parameters`.
     """
     plot_format(path)
     t = np.asarray(times, dtype=float).ravel()
@@ -89,9 +93,10 @@ def plot_run(
     features = features_of(problem)
     rates = np.column_stack((features.rate_min, features.rate_max))
     rated = np.flatnonzero(np.isfinite(rates).any(axis=1))
+    adapted = adapted_parameters(problem) if ranges else ()
 
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
-        figure, panels = _grid(len(boxed) + len(rated) + len(linear) + 2)
+        figure, panels = _grid(len(boxed) + len(rated) + len(linear) + len(adapted) + 2)
         remaining = iter(panels)
         for i, (name, axes) in enumerate(zip(problem.states, remaining)):
             _draw_tubes(axes, t, problem.sample_time, predictions or [], i)
@@ -110,10 +115,35 @@ def plot_run(
         for name, axes in zip(linear, remaining):
             row = values[:, limits.names.index(name)]
             _draw_signal(axes, problem, name, edges, row, held=False)
+        for name, axes in zip(adapted, remaining):
+            draw_ranges(axes, t, ranges or (), name, (true_parameters or {}).get(name))
         _draw_rungs(next(remaining), t, [str(source) for source in sources])
         _draw_solve_times(next(remaining), t, solves, problem.sample_time)
         _caption(figure, panels, problem.name)
         save_figure(figure, path)
+
+
+def draw_ranges(
+    axes: Axes,
+    times: ArrayLike,
+    ranges: Sequence[Ranges],
+    name: str,
+    true_values: ArrayLike | None = None,
+) -> None:
+    """Draw the range in force of one parameter, from a mapping like `Step.ranges` for each time.
+
+    A mapping without the name leaves a gap. `true_values` is one number, or one for each time.
+    """
+    t = np.asarray(times, dtype=float).ravel()
+    if len(ranges) != len(t):
+        raise ValueError(f"ranges: expected one for each of {len(t)} times, found {len(ranges)}")
+    low, high = np.reshape([each.get(name, (np.nan, np.nan)) for each in ranges], (-1, 2)).T
+    axes.set_title(f"range of {name}", loc="left", fontsize=10, parse_math=False)
+    axes.fill_between(t, low, high, step="post", color=_BLUE, alpha=0.3, label="range in force")
+    if true_values is not None:
+        values = np.full(len(t), true_values) if np.ndim(true_values) == 0 else true_values
+        values = _series(values, len(t), 1, f"the true values of {name}")[: len(t), 0]
+        axes.step(t, values, where="post", color=_GREY, lw=1.3, label="true value")
 
 
 def legend_below(figure: Figure, handles: Sequence[Artist]) -> None:

@@ -22,6 +22,8 @@ from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of, resting_input
 from rmpc_ros.problem.names import Completion, NamedReference, names_of
 from rmpc_ros.simulation.progress import Progress
+from rmpc_ros.simulation.secants import parameter_values, with_secant_blocks
+from rmpc_ros.simulation.sensors import Measured
 from rmpc_ros.simulation.uncertainty import Realisation
 
 TOLERANCE = ON_THE_LIMIT  # of a limit's size; a smaller excess is rounding
@@ -71,6 +73,7 @@ class Run:
         steps: What it answered.
         realisations: What Δ and w did.
         diverged: The run ended early, with the state out of all proportion.
+        measurements: `Plant.measured` at each step. It is empty if nothing is measured.
 
     Example:
         >>> from rmpc_ros import Controller, load_problem
@@ -89,6 +92,7 @@ class Run:
     steps: tuple[Step, ...]
     realisations: tuple[Realisation, ...]
     diverged: bool = False
+    measurements: tuple[Measured, ...] = ()
 
     @property
     def times(self) -> Array:
@@ -150,6 +154,13 @@ class Run:
     def certified(self) -> Mask:
         """Whether each step was certified."""
         return np.array([step.certified for step in self.steps], dtype=bool)
+
+    @cached_property
+    def true_parameters(self) -> dict[str, Array]:
+        """The value of each uncertain parameter at each step, by name."""
+        secants = with_secant_blocks(self.problem)
+        values = [parameter_values(secants, each.Delta) for each in self.realisations]
+        return {name: np.array([each[name] for each in values]) for name in self.problem.ranges}
 
     @property
     def solve_times(self) -> Array:
@@ -253,6 +264,14 @@ class Run:
             outcome = [step.source, int(step.certified), step.cost_bound, f"{step.solve_time:.6f}"]
             writer.writerow([f"{time:.12g}", *row, *outcome])
         write_atomically(path, text.getvalue().encode())
+
+
+def adapted_parameters(problem: Problem) -> tuple[str, ...]:
+    """Return the names of the parameters whose ranges may narrow: learnt ones, then measured."""
+    adaptation = problem.adaptation
+    if adaptation is None:
+        return ()
+    return adaptation.constant + tuple(each.name for each in adaptation.parameters)
 
 
 def outputs_along(

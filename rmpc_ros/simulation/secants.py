@@ -8,7 +8,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.scaling import pinned
-from rmpc_ros.problem import Block, Problem
+from rmpc_ros.problem import Block, Parameter, Problem
 from rmpc_ros.problem.enclosing.lifting import with_block
 
 
@@ -47,10 +47,10 @@ def with_secant_blocks(problem: Problem) -> Problem:
 def parameter_values(secant_problem: Problem, Delta: Array) -> dict[str, float]:
     """Return the value of every parameter, for a Δ of a problem from `with_secant_blocks`."""
     deltas = {b.name: float(Delta[p, q][0, 0]) for b, p, q in secant_problem.model.block_slices()}
-    values = {}
-    for parameter in secant_problem.parameters:
-        delta = deltas.get(parameter.name, 0.0)
-        value = parameter.centre + parameter.radius * delta
-        inside = min(max(value, parameter.low), parameter.high)
-        values[parameter.name] = inside if abs(delta) <= 1 else value
-    return values
+    return {p.name: value_at(p, deltas.get(p.name, 0.0)) for p in secant_problem.parameters}
+
+
+def value_at(parameter: Parameter, delta: float) -> float:
+    """Return the value for a δ. Rounding does not take it out of the parameter's range."""
+    value = parameter.centre + parameter.radius * delta
+    return min(max(value, parameter.low), parameter.high) if abs(delta) <= 1 else value

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +48,15 @@ def assemble(model: Model, value: Callable[[Block, slice, slice], Array | float]
     for block, p, q in model.block_slices():
         part = value(block, p, q)
         Delta[p, q] = part * np.eye(block.rows) if block.kind == "scalar" else part
+    return Delta
+
+
+def with_deltas(model: Model, Delta: Array, deltas: Mapping[str, float]) -> Array:
+    """A copy of Δ in which the scalar blocks of these names have these δ."""
+    Delta = Delta.astype(float)
+    for block, p, q in model.block_slices():
+        if block.name in deltas:
+            Delta[p, q] = deltas[block.name] * np.eye(block.rows)
     return Delta
 
 

@@ -16,6 +16,7 @@ from rmpc_ros.simulation.uncertainty import (
     at_member,
     random_delta,
     vertex_delta,
+    with_deltas,
     worst_delta,
 )
 
@@ -93,14 +94,21 @@ def make_variation(
     else:
         raise ValueError(f"unknown variation {quote(kind)}; {suggest(str(kind), VARIATIONS)}")
 
-    def variation(step: int, x: Array, u: Array) -> Array:
-        Delta = free(step, x, u)
-        for block, p, q in model.block_slices():
-            if block.name in held:
-                Delta[p, q] = held[block.name] * np.eye(block.rows)
-        return Delta
+    return lambda step, x, u: with_deltas(model, free(step, x, u), held)
 
-    return variation
+
+def first_deltas(
+    problem: Problem, kind: str, parameters: Mapping[str, float], rng: np.random.Generator
+) -> dict[str, float]:
+    """δ at the start for each uncertain parameter: as given, or as the file simulates it.
+
+    Any other is drawn if the variation moves, and is otherwise the middle of its range.
+    """
+    deltas = dict.fromkeys(problem.ranges, 0.0)
+    for block in problem.model.blocks if kind != "constant" else ():
+        delta = rng.uniform(-1.0, 1.0)
+        deltas[block.name] = float(np.sign(delta)) if kind in ("jumping", "pumping") else delta
+    return deltas | deltas_of(problem, {**problem.simulation.parameters, **parameters})
 
 
 def _sine(problem: Problem, rng: np.random.Generator) -> Variation:
