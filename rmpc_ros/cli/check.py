@@ -20,6 +20,8 @@ from rmpc_ros.problem.enclosing.core import core_of
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.sdp import compilation
 from rmpc_ros.sdp.builtin import why_slow
+from rmpc_ros.simulation import Plant, Tick
+from rmpc_ros.simulation.loop import answer
 from rmpc_ros.terminal.ellipsoid import Ellipsoid
 from rmpc_ros.terminal.family import Terminal
 
@@ -75,16 +77,28 @@ def _check(arguments: argparse.Namespace, limit: TimeLimit) -> bool:
         show("terminal", f"FAILED: {error.cause}")
         return False
     show("grouping", f"{controller.grouping}: {controller.grouping_reason}")
-    found = "an invariant set was found: after one certified step, the limits hold for all time"
-    show("terminal", _NO_GUARANTEE.get(problem.terminal, found))
+    _describe_promise(problem, controller)
     if controller.terminal is not None:
         _describe_terminal(controller.terminal, problem)
     limit.doing = "solving the first step"
-    first = controller.step(problem.simulation.initial_state)
+    first = answer(controller, Plant(problem), Tick(problem.stated_reference))
     _describe_start(problem, controller, first)
     solves_lmis = controller.grouping != "tube" or controller.method == "nl_rmpc"
     handicap = why_slow() if solves_lmis and settings.solver == "builtin" else ""
     return first.certified and try_closed_loop(problem, controller, first, limit, handicap)
+
+
+def _describe_promise(problem: Problem, controller: Controller) -> None:
+    has_bands = problem.adaptation is not None and problem.adaptation.parameters
+    if problem.terminal != "invariant" or not has_bands:
+        found = "an invariant set was found: after one certified step, the limits hold for all time"
+        show("terminal", _NO_GUARANTEE.get(problem.terminal, found))
+        return
+    show("terminal", "each band has an invariant set, which holds while the plant is in that band")
+    if controller.terminal is None:
+        show("", "the whole range has NONE: with no measurement, a step covers its horizon only")
+    else:
+        show("", "the whole range has one too, for when a measurement is missing")
 
 
 def _describe_terminal(terminal: Terminal, problem: Problem) -> None:
@@ -134,6 +148,12 @@ def _describe_start(problem: Problem, controller: Controller, step: Step) -> Non
         return
     bound = "" if step.cost_bound is None else f", cost at most {step.cost_bound:.6g}"
     show("start", f"{report.vector(start)} is certified: u = {report.vector(step.u)}{bound}")
+    if problem.adaptation is not None and problem.adaptation.parameters:
+        bands = (f"{name} in {report.vector(np.array(ends))}" for name, ends in step.ranges.items())
+        lasts = "all time"
+        if np.isfinite(step.certified_steps):
+            lasts = f"at least {report.count(int(step.certified_steps), 'step')}"
+        show("", f"for {lasts}, with {', '.join(bands)}")
     if margin is not None:
         show("tightest", f"{margin.limit} at step {margin.step}, margin {margin.margin:.3g}")
     for soft in step.soft:

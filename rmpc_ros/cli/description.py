@@ -8,6 +8,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.cli.support import report
+from rmpc_ros.cli.support.adaptation_lines import show_adaptation
 from rmpc_ros.cli.support.model_lines import show_model
 from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.prediction.stage import Stage
@@ -29,6 +30,7 @@ def describe(problem: Problem) -> None:
         show("tracks", f"{report.named(problem.named_reference) or 'nothing'}; the rest is free")
     show("horizon", f"{count(problem.horizon, 'step')} of {problem.sample_time:g} s")
     show_model(problem)
+    show_adaptation(problem)
     show("limits", ", ".join(problem.limits.names) or "none")
     _show_features(problem)
     show(

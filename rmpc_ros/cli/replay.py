@@ -81,6 +81,9 @@ def run(arguments: argparse.Namespace) -> int:
     if found.uneven and (uneven := int((found.uneven.marks & ~np.isnan(factors)).sum())):
         show("uneven", f"{uneven:,} of them do not hold one input for one sample time")
         show("", "they are judged at their real times, with the bounds widened to allow for that")
+    if problem.adaptation is not None:
+        show("ranges", "the file's, with nothing learnt or measured, so a constant that changed")
+        show("", "or a measurement that was wrong does not show here")
     if faults:
         show("timing fault", f"in {faults:,} of {samples:,} ticks; the last: {ticks.last_fault}")
     if judged:

@@ -13,18 +13,18 @@ import numpy as np
 from tqdm import tqdm
 
 from rmpc_ros.cli.support import options, report
+from rmpc_ros.cli.support.adaptation_lines import show_final_ranges
 from rmpc_ros.cli.support.paths import check_outputs, files_of, find_problem, find_table
 from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.control.arguments import Values, as_reference
 from rmpc_ros.problem import Problem, load_problem
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS, Plant
+from rmpc_ros.simulation.attacks.audit import Audit, audit, keeps_to_its_file
 from rmpc_ros.simulation.attacks.counterexample import Recording, load_recording
 from rmpc_ros.simulation.attacks.travelling import problem_of
 from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.simulation.plant import named_vector
 from rmpc_ros.simulation.run import Run, Tick
-from rmpc_ros.simulation.secants import with_secant_blocks
-from rmpc_ros.simulation.uncertainty import is_admissible
 
 SUMMARY = "run the closed loop, or replay a counterexample"
 _SCENARIO = (
@@ -78,9 +78,9 @@ def run(arguments: argparse.Namespace) -> int:
 
         plot_format(arguments.plot)
     result = _replay(arguments) if arguments.replay is not None else _simulate(arguments)
-    _summarise(result)
-    model = with_secant_blocks(result.problem).model
-    if not all(is_admissible(model, each) for each in result.realisations):
+    audited = audit(result)
+    _summarise(result, audited)
+    if not keeps_to_its_file(result):
         warnings.warn("the true plant is outside the stated uncertainty", stacklevel=1)
     if arguments.csv:
         result.write_csv(arguments.csv)
@@ -88,7 +88,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         _plot(result, arguments.plot)
         show("saved", arguments.plot)
-    return int(arguments.replay is not None and result.failed)
+    return int(arguments.replay is not None and (result.failed or audited.failed))
 
 
 def _simulate(arguments: argparse.Namespace) -> Run:
@@ -159,13 +159,16 @@ def _problem_to_replay(arguments: argparse.Namespace, recording: Recording) -> t
     return found
 
 
-def _summarise(result: Run) -> None:
+def _summarise(result: Run, audited: Audit) -> None:
     problem, steps = result.problem, result.steps
     show("problem", f"{problem.name}, {count(len(steps), 'step')}")
     if problem.truth is not None and not problem.truth.simulates_its_model:
         show("true plant", "simulation.dynamics; certified only as far as the model covers it")
     show("rungs", report.rung_shares(Counter(str(step.source) for step in steps)))
     show("certified", f"{result.certified.sum():,} of {count(len(steps), 'step')}")
+    if audited.lapsed:
+        cause = "after missed solves let a certificate run out"
+        show("lapsed", f"{count(audited.lapsed, 'step')} {cause}")
     if surprises := sum(step.model_violation for step in steps):
         show("model", f"cannot explain {count(surprises, 'transition')}")
     if result.failures:
@@ -176,6 +179,9 @@ def _summarise(result: Run) -> None:
     show("final state", report.vector(result.states[-1]) + (" DIVERGED" if result.diverged else ""))
     if problem.outputs is not None:
         show("final outputs", report.named(dict(zip(problem.outputs.names, result.outputs[-1]))))
+    show_final_ranges(result)
+    for finding in audited.findings():
+        show("WRONG", finding)
     if not steps[-1].reference_admissible and steps[-1].equilibrium is not None:
         show("reference", f"not admissible; heading for {report.vector(steps[-1].equilibrium)}")
     show("solve time", report.timing(result.solve_times, problem.sample_time))
@@ -205,4 +211,6 @@ def _plot(result: Run, path: str) -> None:
         references=result.named_references,
         predictions=[step.prediction for step in result.steps],
         limit_values=result.limit_values,
+        ranges=[step.ranges for step in result.steps],
+        true_parameters=result.true_parameters,
     )

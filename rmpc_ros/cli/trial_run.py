@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rmpc_ros.cli.support import report
+from rmpc_ros.cli.support.adaptation_lines import show_final_ranges
 from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.cli.support.time_limit import TimeLimit
 from rmpc_ros.control import Controller
@@ -62,6 +63,7 @@ def try_closed_loop(
         show("", finding)
     if findings and problem.terminal != "invariant" and not run.certified.all():
         show("", "with 'terminal: invariant', a certified start keeps every later step certified")
+    show_final_ranges(run)
     _show_times(run, controller, handicap)
     return not findings
 
@@ -110,7 +112,7 @@ def _advice(controller: Controller, handicap: str) -> Iterator[str]:
         yield "try the method fixed_gain: it is as safe, but may admit fewer starts"
     if handicap:
         return
-    if controller.terminal is not None:
+    if controller.problem.terminal == "invariant":
         yield "a shorter horizon keeps the guarantee, but admits fewer starts and moves more slowly"
     else:
         yield "a shorter horizon is LESS SAFE without 'terminal: invariant': the limits are then"

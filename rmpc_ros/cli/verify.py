@@ -9,8 +9,9 @@ from pathlib import Path
 from rmpc_ros.cli.support import long_run, options, report
 from rmpc_ros.cli.support.paths import check_outputs, files_of, find_problem
 from rmpc_ros.cli.support.report import count, show
-from rmpc_ros.problem import load_problem
-from rmpc_ros.simulation.attacks.verification import EPISODES, STEPS, Outcome, verify
+from rmpc_ros.problem import Problem, load_problem
+from rmpc_ros.simulation.attacks.verification import EPISODES, STEPS, Outcome, Verdict, verify
+from rmpc_ros.simulation.run import adapted_parameters
 
 SUMMARY = "attack the closed loop with worst-case uncertainty and missed solves"
 
@@ -47,6 +48,8 @@ def run(arguments: argparse.Namespace) -> int:
     )
     show("rungs", report.rung_shares(verdict.sources))
     show("uncertified", count(verdict.uncertified, "step"))
+    if problem.adaptation is not None:
+        _show_adaptation(problem, verdict)
     show("no plan", report.failures(verdict.failures))
     show("stalls", f"in {count(verdict.stalls, 'episode')}")
     show("violations", f"in {count(verdict.violations, 'episode')}")
@@ -73,8 +76,19 @@ def run(arguments: argparse.Namespace) -> int:
     return 1
 
 
+def _show_adaptation(problem: Problem, verdict: Verdict) -> None:
+    if problem.adaptation and problem.adaptation.parameters:
+        cause = "after missed solves let a certificate run out; they are not judged"
+        show("lapsed", f"{count(verdict.lapsed, 'step')} {cause}")
+    if adapted_parameters(problem):
+        show("narrowed", f"{count(verdict.narrowed, 'step')} rested on less than the file's ranges")
+        show("true values", f"outside the ranges in {count(verdict.exclusions, 'episode')}")
+    show("false alarms", f"of a model violation in {count(verdict.false_alarms, 'episode')}")
+
+
 def _finding(outcome: Outcome) -> str:
     parts = [] if outcome.start_certified else ["the start state is not certified"]
+    parts += outcome.audit.findings()
     if outcome.violation is not None:
         parts.append(report.breach(outcome.violation))
     if outcome.diverged:

@@ -17,7 +17,7 @@ from rmpc_ros.files import write_atomically
 from rmpc_ros.prediction.judge import Judge, input_changes, slack_between
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.prediction.sides import ON_THE_LIMIT
-from rmpc_ros.prediction.step import SOLVED, Margin, Step
+from rmpc_ros.prediction.step import SOLVED, Failure, Margin, Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of, resting_input
 from rmpc_ros.problem.names import Completion, NamedReference, names_of
@@ -189,15 +189,32 @@ class Run:
                 total += weights[name] * np.sum((self.outputs[:, i] - target) ** 2)
         return float(total)
 
+    @cached_property
+    def lapsed(self) -> Mask:
+        """The steps of which nothing is promised, since missed solves let a certificate run out.
+
+        Only a certificate that rests on a measured parameter does so. A lapse begins at a missed
+        solve after its `certified_steps`, and ends at the next certified step.
+        """
+        lapsed, adaptation = np.zeros(len(self.steps), dtype=bool), self.problem.adaptation
+        for k in range(1, len(lapsed)) if adaptation and adaptation.parameters else ():
+            before, step = self.steps[k - 1], self.steps[k]
+            hurried = self.ticks[k].deadline is not None and step.failure is Failure.OUT_OF_TIME
+            ran_out = before.certified and before.certified_steps <= 1 and hurried
+            lapsed[k] = not step.certified and (lapsed[k - 1] or ran_out)
+        return lapsed
+
     @property
     def failed(self) -> bool:
         """A limit broke, the loop diverged or stalled, or a step that should be certified was not.
 
-        The first step should be; under `terminal: invariant`, so should every other.
+        The first step should be; under `terminal: invariant`, so should every other. The steps
+        that have `lapsed` do not count.
         """
-        promised = self.certified if self.problem.terminal == "invariant" else self.certified[:1]
-        stuck = self.diverged or self.stall is not None
-        return bool(self.violations()) or stuck or not promised.all()
+        kept = self.certified | self.lapsed
+        promised = kept if self.problem.terminal == "invariant" else kept[:1]
+        stuck = (self.diverged and not self.lapsed[-1]) or self.stall is not None
+        return bool(self.violations(with_lapses=False)) or stuck or not promised.all()
 
     @property
     def failures(self) -> Counter[str]:
@@ -208,7 +225,7 @@ class Run:
     @cached_property
     def stall(self) -> int | None:
         """The step from which the loop got nowhere, though it had time to solve, or None."""
-        had_time = [tick.deadline is None for tick in self.ticks]
+        had_time = [t.deadline is None and not off for t, off in zip(self.ticks, self.lapsed)]
         return Progress(self.problem).first_stall(
             self.states, self.references, self.steps, had_time
         )
@@ -217,10 +234,18 @@ class Run:
     def _judge(self) -> Judge:
         return Judge(self.problem)
 
-    def margins(self) -> list[Margin]:
-        """The closest approach to each side of each hard limit, and when. Negative is beyond it."""
+    def _judged(self, with_lapses: bool) -> Array:
         values = self._judge.with_rates(self.limit_values, self.inputs)
-        return _closest(list(self._judge.names), self._judge.slack(values))
+        if not with_lapses:
+            values[np.r_[self.lapsed, self.lapsed[-1]]] = np.nan
+        return values
+
+    def margins(self, with_lapses: bool = True) -> list[Margin]:
+        """The closest approach to each side of each hard limit, and when. Negative is beyond it.
+
+        `with_lapses` says whether the steps that have `lapsed` count.
+        """
+        return _closest(list(self._judge.names), self._judge.slack(self._judged(with_lapses)))
 
     def soft_margins(self) -> list[Margin]:
         """The same for the soft limits, which no run fails by exceeding."""
@@ -230,9 +255,24 @@ class Run:
         names = [self.problem.limits.names[row] for row in rows]
         return _closest(names, slack_between(self.limit_values[:, rows], lower, upper))
 
-    def violations(self) -> list[Margin]:
-        """The hard limit that is most exceeded, for each step at which one is."""
-        return self._judge.breaches(self._judge.with_rates(self.limit_values, self.inputs))
+    def violations(self, with_lapses: bool = True) -> list[Margin]:
+        """The hard limit that is most exceeded, for each step at which one is.
+
+        `with_lapses` says whether the steps that have `lapsed` count.
+        """
+        return self._judge.breaches(self._judged(with_lapses))
+
+    def _adaptation_columns(self) -> dict[str, list[float]]:
+        """Each range in force with its true value, and what was measured for the step itself."""
+        columns, stated = {}, self.problem.ranges
+        for name in adapted_parameters(self.problem):
+            ranges = [step.ranges.get(name, stated[name]) for step in self.steps]
+            columns[f"true.{name}"] = self.true_parameters[name].tolist()
+            columns[f"low.{name}"], columns[f"high.{name}"] = np.transpose(ranges).tolist()
+        for name in self.measurements[0] if self.measurements else ():
+            values = (np.ravel(each.get(name, np.nan))[0] for each in self.measurements)
+            columns[f"measured.{name}"] = list(map(float, values))
+        return columns
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row a step to `path`. A prefix keeps each name from reading as a formula.
@@ -242,7 +282,7 @@ class Run:
         problem, names = self.problem, names_of(self.problem)
         boxed = names.measures + problem.inputs
         linear = [i for i, name in enumerate(problem.limits.names) if name not in boxed]
-        text = io.StringIO()
+        adapted, text = self._adaptation_columns(), io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(
             [
@@ -253,6 +293,7 @@ class Run:
                 *(f"reference.{name}" for name in names.measures),
                 *(f"linear.{problem.limits.names[i]}" for i in linear),
                 *("source", "certified", "cost_bound", "solve_time"),
+                *adapted,
             ]
         )
         asked = np.array(list(self.named_references.values())).T
@@ -260,9 +301,11 @@ class Run:
         numbers = np.hstack(
             [self.states[:-1], self.inputs, self.outputs, asked, self.limit_values[:-1, linear]]
         )
-        for time, row, step in zip(self.times, numbers.tolist(), self.steps):
+        for time, row, step, *known in zip(
+            self.times, numbers.tolist(), self.steps, *adapted.values()
+        ):
             outcome = [step.source, int(step.certified), step.cost_bound, f"{step.solve_time:.6f}"]
-            writer.writerow([f"{time:.12g}", *row, *outcome])
+            writer.writerow([f"{time:.12g}", *row, *outcome, *known])
         write_atomically(path, text.getvalue().encode())
 
 

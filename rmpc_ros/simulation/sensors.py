@@ -59,7 +59,7 @@ class Sensors:
     def readings(self) -> dict[str, float | Sequence[float]]:
         """What is measured for the coming step."""
         previews = {name: tuple(each.readings.tolist()) for name, each in self._previews.items()}
-        return {name: each.reading for name, each in self._parameters.items()} | previews
+        return {**{name: each.reading for name, each in self._parameters.items()}, **previews}
 
     def admit(self, wish: Realisation) -> Realisation:
         """Return the nearest to `wish` that the coming step allows, and keep the wish for later."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.simulation.plant import Plant
 from rmpc_ros.simulation.run import Run, Tick
 from rmpc_ros.simulation.secants import with_secant_blocks
+from rmpc_ros.simulation.sensors import Measured
 from rmpc_ros.simulation.settings import ControllerSettings
 from rmpc_ros.simulation.uncertainty import Realisation
 
@@ -37,12 +39,20 @@ class Recording:
     realisations: tuple[Realisation, ...]
     inputs: Array  # what the controller did, to compare a replay with
     problem_copy: dict[str, str] = field(default_factory=dict)  # see `travelling.copy_of`
+    measurements: tuple[Measured, ...] = ()  # see `Run.measurements`
 
     @classmethod
     def of(cls, run: Run, settings: ControllerSettings, description: str = "") -> Recording:
         source = run.problem.source and os.path.abspath(run.problem.source)
         return cls(
-            source, description, settings, run.states[0], run.ticks, run.realisations, run.inputs
+            source,
+            description,
+            settings,
+            run.states[0],
+            run.ticks,
+            run.realisations,
+            run.inputs,
+            measurements=run.measurements,
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -69,7 +79,10 @@ class Recording:
             | ({} if realisation.error is None else {"error": realisation.error.tolist()})
             | ({} if realisation.latency is None else {"latency": realisation.latency})
             | ({} if realisation.ages is None else {"ages": realisation.ages})
-            for tick, realisation, u in zip(self.ticks, self.realisations, self.inputs)
+            | ({"measured": dict(self.measurements[k])} if self.measurements else {})
+            for k, (tick, realisation, u) in enumerate(
+                zip(self.ticks, self.realisations, self.inputs)
+            )
         )
         lines = [f" {json.dumps(key)}: {json.dumps(value)}," for key, value in head.items()]
         body = ",\n".join(f"  {json.dumps(step)}" for step in steps)
@@ -92,6 +105,10 @@ class Recording:
                 sizes.append(("error", realisation.error.shape, [(n,)]))
             if max(realisation.ages or (), default=0) > problem.sample_time:
                 return f"ages: expected at most the sample time of {problem.name}"
+        for name in problem.adaptation.measured if problem.adaptation else ():
+            values = [each[name] for each in self.measurements if name in each]
+            if name in problem.ranges and any(map(np.ndim, values)):
+                return f"measured.{name}: expected one number for a parameter of {problem.name}"
         sizes.append(("u", self.inputs.shape[1:], [(len(problem.inputs),)]))
         for key, found, expected in sizes:
             if found not in expected:
@@ -104,15 +121,32 @@ class Recording:
         return ""
 
     def replay(self, problem: Problem, settings: ControllerSettings | None = None) -> Run:
-        """Run a new controller against the recorded start, references, misses, Δ and w."""
+        """Run a new controller on the recorded start, references, misses, Δ, w and readings."""
         if cause := self.mismatch(problem):
             raise ValueError(cause)
         return run_loop(
             (settings or self.settings).build(problem),
-            Plant(problem, initial_state=self.initial_state),
+            _RecordedPlant(problem, self),
             self.ticks,
             adversary=lambda k, x, step: self.realisations[k],
         )
+
+
+class _RecordedPlant(Plant):
+    """Does just what was recorded, whatever its problem says of constants and measurements."""
+
+    def __init__(self, problem: Problem, recording: Recording) -> None:
+        super().__init__(problem, initial_state=recording.initial_state)
+        self._measurements = recording.measurements
+
+    @property
+    def measured(self) -> dict[str, float | Sequence[float]]:
+        names = self.problem.adaptation.measured if self.problem.adaptation else ()
+        recorded = self._measurements[self.steps] if self._measurements else {}
+        return {name: recorded[name] for name in names if name in recorded}
+
+    def admit(self, wish: Realisation) -> Realisation:
+        return wish
 
 
 def load_recording(path: str | os.PathLike[str]) -> Recording:
@@ -136,7 +170,7 @@ def _read(data: Any, folder: Path) -> Recording:
     steps = _field(data, "steps", list, "a list")
     if not steps:
         raise ValueError("steps: expected at least one step")
-    ticks, realisations, inputs = [], [], []
+    ticks, realisations, inputs, measurements = [], [], [], []
     for number, step in enumerate(steps, 1):
         where = f"steps[{number}]."
         deadline = _field(step, "deadline", int | float | None, "seconds or null", where)
@@ -147,6 +181,7 @@ def _read(data: Any, folder: Path) -> Recording:
         realisations.append(
             Realisation(Delta, _array(step, "w", where), error, *_timing(step, where))
         )
+        measurements.append(_measured(step, where))
         inputs.append(_array(step, "u", where))
         if inputs[-1].shape != inputs[0].shape:
             raise ValueError(f"{where}u: expected as many inputs as in the first step")
@@ -169,6 +204,7 @@ def _read(data: Any, folder: Path) -> Recording:
         realisations=tuple(realisations),
         inputs=np.array(inputs),
         problem_copy=copy,
+        measurements=tuple(measurements) if any(measurements) else (),
     )
 
 
@@ -184,6 +220,19 @@ def _reference(step: dict[str, Any], where: str) -> Values:
     if isinstance(named, dict):
         return {name: _array(named, name, f"{where}reference.") for name in named}
     return _array(step, "reference", where)
+
+
+def _measured(step: dict[str, Any], where: str) -> Measured:
+    """Return a step's number or preview for each name, if it has any."""
+    stored = _field(step, "measured", dict, "a mapping", where) if "measured" in step else {}
+    measured: dict[str, float | Sequence[float]] = {}
+    for name, value in stored.items():
+        is_preview = isinstance(value, list)
+        values = _array({name: value if is_preview else [value]}, name, f"{where}measured.")
+        if values.ndim != 1 or not len(values):
+            raise ValueError(f"{where}measured.{name}: expected a number, or a list of numbers")
+        measured[name] = tuple(values.tolist()) if is_preview else float(values[0])
+    return measured
 
 
 def _timing(step: dict[str, Any], where: str) -> tuple[float | None, tuple[float, ...] | None]:

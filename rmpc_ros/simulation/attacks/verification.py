@@ -13,6 +13,7 @@ from rmpc_ros.control import Controller
 from rmpc_ros.offline import Table
 from rmpc_ros.prediction.step import Margin
 from rmpc_ros.problem import Problem
+from rmpc_ros.simulation.attacks.audit import Audit, Exclusion, audit
 from rmpc_ros.simulation.attacks.counterexample import Recording
 from rmpc_ros.simulation.attacks.episodes import Episode, run_episode
 from rmpc_ros.simulation.run import Tick
@@ -39,6 +40,7 @@ class Outcome:
     recording: Recording | None  # kept only if the episode failed
     failures: Counter[str] = field(default_factory=Counter)  # see `Run.failures`
     stall: int | None = None  # see `Run.stall`
+    audit: Audit = field(default_factory=Audit)
 
     @property
     def failed(self) -> bool:
@@ -88,8 +90,28 @@ class Verdict:
 
     @property
     def uncertified(self) -> int:
-        """The number of steps that were not certified."""
+        """The number of steps that were not certified, apart from those that `lapsed`."""
         return sum(outcome.uncertified for outcome in self.outcomes)
+
+    @property
+    def lapsed(self) -> int:
+        """The number of steps that missed solves left with no promise: see `Run.lapsed`."""
+        return sum(outcome.audit.lapsed for outcome in self.outcomes)
+
+    @property
+    def narrowed(self) -> int:
+        """The number of certified steps that rested on narrower ranges than the file's."""
+        return sum(outcome.audit.narrowed for outcome in self.outcomes)
+
+    @property
+    def exclusions(self) -> int:
+        """The number of episodes in which a certified step's ranges left out a true value."""
+        return sum(outcome.audit.exclusion is not None for outcome in self.outcomes)
+
+    @property
+    def false_alarms(self) -> int:
+        """The number of episodes that learnt or measured, and reported a model violation."""
+        return sum(outcome.audit.false_alarm is not None for outcome in self.outcomes)
 
     @property
     def violations(self) -> int:
@@ -122,6 +144,12 @@ class Verdict:
         return worst
 
 
+_CHECKPOINTED = (
+    *(Outcome, Episode, Margin, Audit, Exclusion),
+    *(Recording, ControllerSettings, Tick, Realisation),
+)
+
+
 def verify(
     problem: Problem,
     settings: ControllerSettings | None = None,
@@ -137,7 +165,9 @@ def verify(
     """Attack the closed loop with admissible uncertainty, missed solves and jumping references.
 
     An episode fails if a limit breaks, the loop diverges or stalls, or a step that should be
-    certified is not. The verdict does not depend on where the work runs.
+    certified is not. If the problem learns or measures, it also fails if a certified step's
+    `ranges` leave out a true value, or a model violation is reported. The verdict does not depend
+    on where the work runs.
 
     Args:
         problem: The problem whose closed loop is attacked.
@@ -174,10 +204,11 @@ def verify(
     table = settings.load_table(problem)  # here, since a cluster need not share our files
     settings.build(problem, table)  # a faulty problem fails before any worker starts
     source = problem.source and os.path.abspath(problem.source)
+    learning = bool(problem.adaptation and problem.adaptation.constant)
     with Batch(
         _attacker,
         (replace(problem, source=source, matrix_files=()), settings, table),
-        classes=(Outcome, Episode, Margin, Recording, ControllerSettings, Tick, Realisation),
+        classes=_CHECKPOINTED,
         total=episodes,
         unit="episode",
         jobs=jobs,
@@ -185,7 +216,7 @@ def verify(
         checkpoint=checkpoint,
         progress=progress,
     ) as batch:
-        return Verdict(batch.map([Episode(seed, index, steps) for index in range(episodes)]))
+        return Verdict(batch.map([Episode(seed, i, steps, learning) for i in range(episodes)]))
 
 
 def _attacker(
@@ -198,17 +229,20 @@ def _judge(
     problem: Problem, settings: ControllerSettings, controller: Controller, episode: Episode
 ) -> Outcome:
     run = run_episode(problem, controller, episode)
+    audited = audit(run)
+    failed = run.failed or audited.failed
     return Outcome(
         episode=episode,
         steps=len(run.steps),
         missed=sum(tick.deadline == 0 for tick in run.ticks),
-        uncertified=int((~run.certified).sum()),
+        uncertified=int((~run.certified & ~run.lapsed).sum()),
         start_certified=bool(run.certified[0]),
         sources=Counter(str(step.source) for step in run.steps),
-        margins=run.margins(),
-        violation=next(iter(run.violations()), None),
-        diverged=run.diverged,
-        recording=Recording.of(run, settings, episode.describe()) if run.failed else None,
+        margins=run.margins(with_lapses=False),
+        violation=next(iter(run.violations(with_lapses=False)), None),
+        diverged=run.diverged and not run.lapsed[-1],
+        recording=Recording.of(run, settings, episode.describe()) if failed else None,
         failures=run.failures,
         stall=run.stall,
+        audit=audited,
     )
