@@ -95,7 +95,7 @@ _BY_PART = {
                 "len(plan.inputs)",
             ),
         ],
-        "control/guard.py": [
+        "control/checks/guard.py": [
             (
                 "the input is a number",
                 '"" if np.isfinite(u).all() else "its input is no number"',
@@ -130,7 +130,7 @@ _BY_PART = {
         ],
     },
     "monitor": {
-        "control/monitor.py": [
+        "control/checks/monitor.py": [
             ("the quick guess is verified", "bool(error @ error <= len(residual))", "True"),
             (
                 "the quick guess is admissible",
@@ -145,7 +145,7 @@ _BY_PART = {
                 "stage.offset",
             ),
         ],
-        "control/rounding.py": [
+        "control/checks/rounding.py": [
             (
                 "forgiveness is capped",
                 "np.minimum(SIX_DIGITS * size, self._coarsest)",

@@ -21,17 +21,21 @@ LAYERS = [
     ["problem.enclosing"],
     ["sdp"],
     ["prediction"],
+    ["adapting"],
     ["terminal"],
     ["lmi", "tube"],
     ["offline"],
+    ["control.checks"],
     ["control"],
     ["control.watchdog"],
     ["simulation"],
     ["simulation.attacks"],
     ["signals"],
+    ["signals.measurements"],
     ["recordings.csv_files"],
     ["recordings"],
     ["recordings.identification"],
+    ["nodes.services"],
     ["nodes"],
     ["nodes.demo"],
     ["cli.support"],
@@ -102,7 +106,7 @@ def test_no_import_leads_round_in_a_circle():
 
 def test_only_the_nodes_import_ros():
     importers = {m for m, path in FILES.items() if any(map(ROS.match, imported_names(path)))}
-    assert {folder_of(module) for module in importers} == {"nodes", "nodes.demo"}
+    assert {folder_of(module) for module in importers} == {"nodes", "nodes.demo", "nodes.services"}
 
 
 def test_the_semidefinite_programs_know_no_control_theory():

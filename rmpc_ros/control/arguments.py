@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rmpc_ros.adapting.measurements import Reading
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
@@ -27,15 +28,19 @@ def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
 
 
-def _numbers(value: ArrayLike, what: str) -> Array:
+def _real(value: ArrayLike, what: str) -> Array:
     try:
         if np.iscomplexobj(value):
             raise TypeError
-        array = np.array(value, dtype=np.float64)
+        return np.array(value, dtype=np.float64)
     except OverflowError:  # a whole number beyond any float
         raise ValueError(f"{what} must be finite and below {LARGEST:g}") from None
     except (TypeError, ValueError):
         raise ValueError(f"{what} must be an array of real numbers, not {value!r}") from None
+
+
+def _numbers(value: ArrayLike, what: str) -> Array:
+    array = _real(value, what)
     if not (np.abs(array) < LARGEST).all():
         raise ValueError(f"{what} must be finite and below {LARGEST:g}, but is {array.tolist()}")
     return array
@@ -79,6 +84,40 @@ def as_age(age: object) -> float:
     if isinstance(age, bool) or not isinstance(age, Real) or not 0 <= float(age) < LARGEST:
         raise ValueError(f"age must be a finite number of seconds from 0, not {age!r}")
     return float(age)
+
+
+def as_readings(
+    problem: Problem, measured: object, ages: Mapping[str, float], age: float
+) -> dict[str, Reading]:
+    """Return what was measured, by name. It is as old as `age`, unless `ages` says otherwise.
+
+    A value may be None or NaN, as from a sensor that has failed, and then counts as missing.
+    """
+    if measured is None:
+        return {}
+    if not isinstance(measured, Mapping):
+        raise ValueError(f"measured must be a mapping from names to values, not {measured!r}")
+    names, readings = problem.adaptation.measured if problem.adaptation else (), {}
+    for name, given in measured.items():
+        if name not in names:
+            hint = suggest(str(name), names) if names else "the problem has no model.measured"
+            raise ValueError(f"measured: unknown name {quote(name)}; {hint}")
+        values = _real(np.nan if given is None else given, f"measured {name}")
+        assert problem.adaptation is not None
+        is_parameter = names.index(name) < len(problem.adaptation.parameters)
+        if values.squeeze().ndim > 1 or (is_parameter and values.size > 1):
+            expected = "one number" if is_parameter else "one number, or one for each step ahead"
+            raise ValueError(f"measured {name} must be {expected}, but has shape {values.shape}")
+        if values.size:
+            readings[name] = Reading(values.ravel(), as_age(ages.get(name, age)))
+    return readings
+
+
+def as_seconds(seconds: object) -> float:
+    """Return a length of time, which may be infinite."""
+    if isinstance(seconds, bool) or not isinstance(seconds, Real) or not float(seconds) >= 0:
+        raise ValueError(f"seconds must be a number from 0, or math.inf, not {seconds!r}")
+    return float(seconds)
 
 
 def as_safe_input(problem: Problem, safe_input: Values | None) -> Array:

@@ -52,15 +52,31 @@ def choose(
     problem: Problem, table: Table | None, grouping: str, known: Terminal | None = None
 ) -> Choice:
     """Return the choice for a core problem. A `known` terminal set is checked, and then kept."""
+    if _is_previewed(problem) and grouping != "tube":
+        choice = choose(problem, table, _grouping_for_previews(problem, grouping), known)
+        return replace(choice, reason="it feeds the measured disturbances forward")
     if table is not None or known is not None:
         return _chosen(problem, table, grouping, known)
     plain = replace(problem, source="", name="", truth=None, folding=None, adaptation=None)
-    key = digest((plain, grouping))
+    key = digest((plain, grouping, _has_bands(problem)))
     if key not in _choices:
-        _choices[key] = _chosen(problem, None, grouping, None)
+        _choices[key] = _chosen_or_finite(problem, grouping)
         if len(_choices) > _REMEMBERED:
             del _choices[next(iter(_choices))]
     return _choices[key]
+
+
+def choose_for_narrower(problem: Problem, grouping: str) -> Choice:
+    """Return the choice for a core problem on narrower ranges, which is made with no trial.
+
+    `auto` takes the tube if it has a tail, and otherwise the LMIs if they fit the sample time.
+    """
+    if grouping != "auto" or problem.terminal != "invariant" or not _fits(problem, "tube"):
+        return choose(problem, None, grouping)
+    choice = choose(problem, None, "tube")
+    if isinstance(choice.terminal, Tail) or _is_previewed(problem) or against_lmis(problem):
+        return choice
+    return replace(choice, grouping="adaptive")
 
 
 def form_planner(
@@ -72,6 +88,8 @@ def form_planner(
 ) -> FormPlanner:
     """Return the planner of a core problem under a grouping other than "auto"."""
     _require_fit(problem, grouping)
+    if _is_previewed(problem):
+        _grouping_for_previews(problem, grouping)
     if grouping == "tube":
         return TubePlanner(problem, terminal)
     # A table's gains are for plans that end in its own ellipsoid.
@@ -101,6 +119,34 @@ def against_lmis(problem: Problem) -> str:
         f"by their size, the LMIs would take about {1e3 * seconds:,.0f} ms a step, "
         f"and {1e3 * allowed:.3g} ms would leave room for the slow steps"
     )
+
+
+def _is_previewed(problem: Problem) -> bool:
+    return bool(problem.adaptation and problem.adaptation.disturbances)
+
+
+def _has_bands(problem: Problem) -> bool:
+    return bool(problem.adaptation and problem.adaptation.parameters)
+
+
+def _grouping_for_previews(problem: Problem, grouping: str) -> str:
+    if grouping not in ("auto", "tube"):
+        cause = (
+            "only the tube form feeds a measured disturbance forward; expected the grouping auto "
+            "or tube, and a method other than nl_rmpc"
+        )
+        raise ProblemError(cause, problem.source, key="model.measured")
+    return "tube"
+
+
+def _chosen_or_finite(problem: Problem, grouping: str) -> Choice:
+    """Do without a terminal set if none is found, but the problem's bands may each have one."""
+    try:
+        return _chosen(problem, None, grouping, None)
+    except ProblemError as error:
+        if error.key != "terminal" or not _has_bands(problem):
+            raise
+    return _chosen(replace(problem, terminal="none"), None, grouping, None)
 
 
 def _chosen(problem: Problem, table: Table | None, grouping: str, known: Terminal | None) -> Choice:

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping
 from numbers import Integral, Real
+
+from numpy.typing import ArrayLike
 
 from rmpc_ros.control.arguments import Values, require_choice
 from rmpc_ros.control.ladder import Ladder
 from rmpc_ros.control.planner import Planner
+from rmpc_ros.control.regime import Recipe
+from rmpc_ros.control.workshop import Pace, Workshop
 from rmpc_ros.offline.table import Table
 from rmpc_ros.prediction.step import GROUPINGS, METHODS, Step
 from rmpc_ros.problem import Problem
@@ -40,7 +45,8 @@ class Controller:
 
     Attributes:
         grouping, grouping_reason: The grouping in use, and why it was chosen.
-        terminal: The terminal law and its sets, or None without `terminal: invariant`.
+        terminal: The terminal law and its sets, on the file's own ranges. It is None without
+            `terminal: invariant`, and if only the bands of a measured parameter have one.
 
     Raises:
         ProblemError: The problem is too large to solve, or no terminal set is found.
@@ -77,7 +83,12 @@ class Controller:
         self._planner = Planner(problem, table, "rows" if method == "nl_rmpc" else grouping, solver)
         self.grouping, self.terminal = self._planner.grouping, self._planner.terminal
         self.grouping_reason = self._planner.choice.reason
-        self._ladder = Ladder(problem, table, self.terminal, safe_input)
+        self._workshop = None
+        if problem.adaptation:
+            recipe, planner = Recipe(problem, grouping, solver, method), self._planner
+            self._workshop = Workshop(recipe, planner.add_narrower, planner.drop_narrower)
+            self._workshop.prepare_bands()
+        self._ladder = Ladder(problem, table, self.terminal, safe_input, workshop=self._workshop)
 
     def step(
         self,
@@ -86,6 +97,7 @@ class Controller:
         deadline: float | None = None,
         *,
         age: float = 0.0,
+        measured: Mapping[str, ArrayLike | None] | None = None,
     ) -> Step:
         """Return the input for the next sample. The controller assumes that it is applied.
 
@@ -96,8 +108,13 @@ class Controller:
                 leaves the rest free. None keeps the last, which at first is the problem's own.
             deadline: The seconds that the step may take. None takes as long as needed, and 0
                 solves nothing. A solver stops only between iterations, so this is no hard limit.
+                Narrower ranges are prepared within the step under None, not at all under 0, and
+                otherwise by a process in the background.
             age: The seconds since x was measured. A step is not certified if that is more than the
                 problem's `state_age`.
+            measured: The value of each name under `model.measured`, as measured with x. That of a
+                disturbance may be a list, with one value for each step from this one on. For one
+                that is missing or out of range, the file's range holds, and `detail` says so.
 
         Returns:
             The input, whether it is certified, and what else is known about it.
@@ -122,8 +139,12 @@ class Controller:
         if deadline is not None and not (isinstance(deadline, Real) and deadline >= 0):
             raise ValueError(f"deadline must be None or at least 0 seconds, not {deadline!r}")
 
+        if self._workshop:
+            paces = {None: Pace.AT_ONCE, 0.0: Pace.NOT_NOW}
+            self._workshop.pace = paces.get(deadline, Pace.IN_THE_BACKGROUND)
+
         # `Ladder._tick` has the whole tick. This is the solve for which it waits.
-        request, answer = self._ladder.observe(x, reference, age), None
+        request, answer = self._ladder.observe(x, reference, age, measured), None
         if deadline != 0:
             until = None if deadline is None else started + _SOLVER_SHARE * min(deadline, 1e9)
             *_, answer = self._planner.answers(request, self.method, until)  # the last is the best
@@ -152,6 +173,35 @@ class Controller:
             True
         """
         self._ladder.measure(x, age)
+
+    def announce_change(self, seconds: float = 1.0) -> None:
+        """Tell the controller that the parameters under `model.constant` are about to change.
+
+        It returns to the file's ranges at the first step that has a plan on them, and until then
+        brings the plant to rest. The change is covered once `awaits_wide_plan` is False.
+
+        Args:
+            seconds: For how long from then the change may go on. After that, the controller learns
+                again. `math.inf` holds the file's ranges until the next call.
+
+        Raises:
+            ValueError: `seconds` is not a number from 0.
+
+        Example:
+            >>> from rmpc_ros import Controller, load_problem
+            >>> from rmpc_ros.examples import example_path
+            >>> problem = load_problem(example_path("mass_spring_constant"))
+            >>> controller = Controller(problem, grouping="tube")
+            >>> controller.announce_change(2.0)
+            >>> controller.step([0, 0, 0, 0]).ranges, controller.awaits_wide_plan
+            ({'k': (0.5, 10.0)}, False)
+        """
+        self._ladder.announce_change(seconds)
+
+    @property
+    def awaits_wide_plan(self) -> bool:
+        """Whether a change is announced, and no step since has rested on the file's ranges."""
+        return self._ladder.awaits_wide_plan
 
     def gap(self, samples: int | None = None, held: bool = True) -> None:
         """Tell the controller that samples were lost since the last step.
@@ -183,7 +233,7 @@ class Controller:
     def reset(self) -> None:
         """Begin a new run, with a plant that has had the safe input. The reference stays.
 
-        After a lost sample, call `gap` instead.
+        What was learnt is forgotten. After a lost sample, call `gap` instead.
 
         Example:
             >>> from rmpc_ros import Controller, load_problem

@@ -5,13 +5,14 @@
 | a plan is certified at the present state | PLAN                                            |
 | the plan's steps are used up             | TERMINAL if it ends in such a set, else EMPTY   |
 | the state is found in a terminal set     | TERMINAL, but never from WITHDRAWN              |
-| samples are lost                         | EMPTY, but WITHDRAWN stays                      |
+| samples are lost, or the ranges are left | EMPTY, but WITHDRAWN stays                      |
 | the model is seen to be wrong            | WITHDRAWN                                       |
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from enum import Enum
 
@@ -36,8 +37,23 @@ class Fallback:
 
     def __init__(self, A: Array, B: Array, covered_steps: int) -> None:
         """A plan with no terminal set is good for its first `covered_steps` inputs."""
-        self._A, self._B, self._covered_steps = A, B, covered_steps
         self.mode = Mode.EMPTY
+        self.change_model(A, B, covered_steps)
+
+    def change_model(self, A: Array, B: Array, covered_steps: int) -> None:
+        """Store the plans of another model from now on, and drop what was made for the last."""
+        self._A, self._B, self._covered_steps = A, B, covered_steps
+        self.drop()
+
+    @property
+    def is_storing(self) -> bool:
+        """Whether a certificate still holds."""
+        return self.mode in (Mode.PLAN, Mode.TERMINAL)
+
+    @property
+    def preview(self) -> Mapping[str, Array]:
+        """The preview of the disturbances on which the stored plan rests."""
+        return self._plan.preview if self.mode is Mode.PLAN else {}
 
     @property
     def age(self) -> int | None:
@@ -107,5 +123,6 @@ class Fallback:
         states, inputs = self._measured.copy(), np.zeros(plan.inputs.shape)
         for k in range(age, len(inputs)):
             inputs[k] = plan.input_after(states[: k + 1])
-            states[k + 1] = self._A @ states[k] + self._B @ inputs[k]
+            moved = self._A @ (states[k] - plan.states[k]) + self._B @ (inputs[k] - plan.inputs[k])
+            states[k + 1] = plan.states[k + 1] + moved
         return Prediction(states[age:], inputs[age:], tube.lower[age:], tube.upper[age:])

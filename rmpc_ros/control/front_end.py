@@ -14,7 +14,6 @@ from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.prediction.step import Margin, Prediction, Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.analysis import root
-from rmpc_ros.problem.enclosing.core import core_state
 from rmpc_ros.problem.features import features_of, reads_command
 from rmpc_ros.problem.names import NamedReference
 
@@ -48,7 +47,6 @@ class FrontEnd:
         limits = problem.limits
         self._row_sizes = np.abs(limits.C) @ scales.x[:n] + np.abs(limits.Du) @ scales.u[:m]
         self._sent_rows = reads_command(limits)
-        self._policies = UserPolicies(problem)
         self._weighs_every_state = _weighs_every_state(core)
         self.reset()
 
@@ -96,15 +94,14 @@ class FrontEnd:
         if self._trim is not None:
             self._trim.wait()
 
-    def to_core(self, x: Array, reference: Array | NamedReference) -> tuple[Array, Array | Aim]:
-        """Return the core problem's state and reference."""
-        problem, self._x = self._problem, x
-        state = x if problem.features is None else core_state(self._features, x, self._past)
+    def to_core(self, x: Array, reference: Array | NamedReference) -> Array | Aim:
+        """Return the core problem's reference at the state x."""
+        problem, self._x, width = self._problem, x, len(x) + self._past.size
         if not isinstance(reference, NamedReference):
-            return state, self._of_states(reference, len(state))
+            return self._of_states(reference, width)
         if self._weighs_every_state and reference.names == problem.states:  # a list in all but form
-            return state, self._of_states(reference.levels, len(state))
-        return state, self._by_name(reference)
+            return self._of_states(reference.levels, width)
+        return self._by_name(reference)
 
     def _of_states(self, reference: Array, width: int) -> Array:
         self._track(None)
@@ -134,10 +131,12 @@ class FrontEnd:
             if self._trim is not None:
                 self._trim.track(None if reference is None else reference.rows)
 
-    def to_user(self, step: Step) -> Step:
-        """Return the user's step for one of the core problem, and remember its command."""
-        features, problem = self._features, self._problem
-        if problem.features is None:
+    def to_user(self, step: Step, problem: Problem, policies: UserPolicies) -> Step:
+        """Return the user's step for one of `problem`'s core, and remember its command.
+
+        `problem` is on the step's own ranges, and `policies` are made for it.
+        """
+        if (features := problem.features) is None:
             return step
         n, m = problem.model.B.shape
         u = step.u[:m] + features.input  # which rounds, so it is held to its limits once more
@@ -163,7 +162,7 @@ class FrontEnd:
         ]
         result = step.but(
             u=u,
-            policy=step.policy and self._policies.of(step.policy, self._past),
+            policy=step.policy and policies.of(step.policy, self._past),
             prediction=prediction,
             equilibrium=equilibrium,
             soft=soft,

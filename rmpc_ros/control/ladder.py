@@ -2,41 +2,47 @@
 
 The *ladder* is the list of ways to get an input, best first, and each of them is a *rung*. Only
 `_certified_rungs` offers a certified step, and `Fallback` holds all that a later tick's
-certificate can rest on without a solve.
+certificate can rest on without a solve. One `Regime` is *in force* at a time: that on whose ranges
+the stored plan was made.
 """
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from rmpc_ros.adapting.measurements import Reading
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.arguments import Values, as_age, as_reference, as_safe_input, as_vector
-from rmpc_ros.control.choice import checked_terminal, choose, planned_core, reweighted
+from rmpc_ros.control.adapter import Adapter
+from rmpc_ros.control.arguments import (
+    Values,
+    as_age,
+    as_readings,
+    as_reference,
+    as_safe_input,
+    as_seconds,
+    as_vector,
+)
+from rmpc_ros.control.choice import choose, planned_core
 from rmpc_ros.control.fallback import Fallback, Mode
 from rmpc_ros.control.front_end import FrontEnd
-from rmpc_ros.control.guard import Guard
-from rmpc_ros.control.monitor import Monitor
-from rmpc_ros.control.recovery import OnBrokenLimit, Recovery
-from rmpc_ros.control.rounding import Rounding
+from rmpc_ros.control.recovery import OnBrokenLimit
+from rmpc_ros.control.regime import Regime
+from rmpc_ros.control.workshop import Workshop
 from rmpc_ros.offline.table import Table
-from rmpc_ros.offline.table_rung import TableRung
-from rmpc_ros.prediction.carry import Carrier, Estimate
+from rmpc_ros.prediction.carry import Estimate, Window
 from rmpc_ros.prediction.plan import Answer, Request, no_plan
-from rmpc_ros.prediction.sides import covered_steps
-from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.prediction.step import SOLVED, Failure, Source, Step
 from rmpc_ros.problem import Cost, Problem
-from rmpc_ros.problem.enclosing.core import operating_point
-from rmpc_ros.problem.features import features_of
-from rmpc_ros.problem.nonlinear.holding import Holder
 from rmpc_ros.problem.nonlinear.trials import nonlinear_of
 from rmpc_ros.terminal.family import Terminal
-from rmpc_ros.terminal.named_goal import Goals
 
 _UNEXPLAINED = "model violation: the stated uncertainty and disturbance do not explain this state"
+_UNLEARNT = "returning to the file's ranges, to learn again"
+_AWAITING = "a change is announced: coming to rest until there is a plan on the file's ranges"
 _UNKNOWN_PAST = "not certified: the inputs that the plant had during the gap are not known"
 _STRAYED = "not certified: the state is carried from a measurement beyond the limits"
 TIMING_FAULT = "timing fault"
@@ -45,6 +51,7 @@ _INADMISSIBLE = "the reference is no admissible equilibrium"
 
 
 _Tick = Generator[Request, tuple[Answer | None, Failure], Step]
+_Requests = Callable[[Regime], Request]  # this tick's, in the core problem of each regime
 
 
 class Ladder:
@@ -60,65 +67,77 @@ class Ladder:
         terminal: Terminal | None = None,
         safe_input: Values | None = None,
         on_broken_limit: OnBrokenLimit = "least_excess",
+        *,
+        workshop: Workshop | None = None,
     ) -> None:
-        """`terminal` is a planner's set, which is checked again; by default, that of `auto`."""
-        self.problem, self.safe_input = problem, as_safe_input(problem, safe_input)
-        self._core = core = planned_core(problem, table)
-        self._table = table
-        self._table_rung = None if table is None else TableRung(core, table)
-        self.terminal = None
-        if core.terminal == "invariant":
-            known = terminal or choose(core, table, "auto").terminal
-            self.terminal = known and checked_terminal(core, known)
-        self._goals = Goals(core, self.terminal)
+        """`terminal` is a planner's set, which is checked again; by default, that of `auto`.
 
-        if table is not None:  # no tolerance here may rest on the sizes that a table brings
-            core = replace(core, sizes=None)
-        stage, origin = Stage(core), operating_point(problem, core)
-        self._monitor, self._guard = Monitor(stage, origin), Guard(core, features_of(problem))
-        self._rounding = Rounding(stage.scales.x, origin[: len(stage.A)])
+        With a `workshop`, it plans on narrower ranges too, and None means that no set was found.
+        """
+        self.problem, self.safe_input = problem, as_safe_input(problem, safe_input)
+        if problem.terminal != "invariant":
+            terminal = None
+        elif terminal is None and not (
+            workshop and problem.adaptation and problem.adaptation.parameters
+        ):
+            terminal = choose(planned_core(problem, table), table, "auto").terminal
+        self._whole = whole = Regime(problem, terminal, table, on_broken_limit)
+        self.terminal, self._regime = whole.terminal, whole  # the regime that is in force
+        self._adapter, self._carrier = Adapter(whole, workshop), whole.carrier
+        core = whole.core if table is None else replace(whole.core, sizes=None)
         self._front = FrontEnd(problem, core, self.safe_input)
-        self._nonlinear = nonlinear_of(problem)
-        self._holder = Holder(problem) if self._nonlinear and safe_input is None else None
-        self._carrier, self._on_broken_limit = Carrier(problem), on_broken_limit
-        self._recovery = None if on_broken_limit == "least_excess" else Recovery(core)
+        self._nonlinear, self._on_broken_limit = nonlinear_of(problem), on_broken_limit
+        self._holds_in_place = self._nonlinear is not None and safe_input is None
+        self._cost: Cost | None = None  # the user's new one, if there is one
         self.state = problem.simulation.initial_state  # the estimate at the last tick
         self._doubt, self._doubted_ticks = "", 0  # a fault of the timing, and how long it tells
         self._number, self._was_certified = 0, False
         self._refuge: Array | None = None  # the centre at which a best effort stops the plant
+        self._resting: Array | None = None  # where the plant waits for an announced change
         self._waiting: _Tick | None = None  # a tick that `decide` has yet to finish
         self._last: tuple[Array, Array] | None = None  # state and input, if the next follows them
         self.reset()
 
-    def _tick(self, estimate: Estimate) -> _Tick:
-        fallback, guard = self._fallback, self._guard
+    def _tick(self, window: Window, readings: Mapping[str, Reading]) -> _Tick:
+        fallback, adapter, past = self._fallback, self._adapter, self._front.past_inputs
 
-        # 1. Express the state and the reference as the core problem has them.
-        x, reference = self._front.to_core(estimate.x, self._reference)
+        # 1. Estimate the state, and express it as the core problem in force has it.
+        estimate = self._regime.carrier.carried(window, past)
+        self.state, x = estimate.x, self._regime.state_of(estimate.x, past)
 
-        # 2. Ask the monitor whether the model explains this state. If not, trust nothing stored.
-        # It cannot tell after a fault of the timing, which no stored plan has allowed for either.
+        # 2. Ask whether the model and what was learnt explain it. If not, trust nothing stored.
+        # Nobody can tell after a fault of the timing, which no stored plan has allowed for either.
         if estimate.fault:
             self.doubt(self._doubt if self._doubted_ticks else estimate.fault)
-        strayed, last = self._has_strayed(estimate), self._last
-        unexplained = last is not None and not self._monitor.explains(*last, x, fallback.age)
+        strayed, last, monitor = self._has_strayed(estimate), self._last, self._regime.monitor
+        unexplained = last is not None and not monitor.explains(
+            *last, x, fallback.age, fallback.preview
+        )
+        unexplained |= not adapter.explains(readings, window)
+        notes = [_UNEXPLAINED * unexplained, _STRAYED * strayed, *adapter.notes]
         if unexplained:
             fallback.withdraw()
-        else:
+            notes.append(_UNLEARNT * adapter.unlearn())
+        elif adapter.steps_covered(self._regime):
             fallback.advance(x)
+        else:  # a parameter may have left the ranges of what is stored
+            fallback.drop()
 
         # 3. Hand out a request, and wait here while the caller solves it or gives up.
         self._number += 1
-        request = Request(self._number, x, reference, self._rounding.at_a_limit(x))
+        regimes = adapter.to_try(self._regime, fallback.is_storing)
+        requests = self._requests(window, estimate)
+        request = self._for_the_solver(regimes, requests)
         solved, failure = yield request
         if solved is None or solved.number != request.number:
-            solved = no_plan(request, failure)
-        notes = [_UNEXPLAINED * unexplained, _STRAYED * strayed, solved.step.detail]
+            solved = replace(no_plan(request, failure), narrowing=request.narrowing)
+        solved_in = next(each for each in regimes if each.narrowing == solved.narrowing)
+        notes.append(solved.step.detail)
 
         # 4. Take the highest certified rung that the guard lets pass, and store its plan.
         step, trusted = None, self._front.past_is_known and not self._doubted_ticks and not strayed
-        for offer in self._certified_rungs(request, solved) if trusted else ():
-            objection = guard.objection(request, offer.step.u)
+        for offer in self._certified_rungs(requests, regimes, solved, solved_in) if trusted else ():
+            objection = self._regime.guard.objection(requests(self._regime), offer.step.u)
             if not objection:
                 step = offer.step if offer.plan is None else fallback.follow(offer.plan, offer.step)
                 break
@@ -127,20 +146,26 @@ class Ladder:
 
         # 5. With no such rung, make the best effort, which promises nothing.
         if step is None:
-            step, reasons = self._best_effort(x, solved.step)
+            self._enter(solved_in)
+            step, reasons = self._best_effort(requests(solved_in).x, solved.step)
             notes += reasons
         else:
             self._end_best_effort()
+        regime, request = self._regime, requests(self._regime)
+        covered_steps = min(step.certified_steps, adapter.steps_covered(regime))
 
-        # 6. Hold the input to its limits, and keep it for the next tick's monitor.
+        # 6. Hold the input to its limits, and keep it for the next tick's monitor and learner.
+        x, guard = request.x, regime.guard
         u = guard.saturated(x, step.u)
         self._last, self._was_certified = (x, u) if trusted else None, step.certified
         self._doubted_ticks = max(self._doubted_ticks - 1, 0)
+        adapter.answered(regime, window if trusted else None, u, past)
+        notes.append(_AWAITING * adapter.awaits_wide_plan)
 
         # 7. Say whether the reference can be met. A lower rung has not looked at it.
         fresh, admissible = step.source in SOLVED, step.reference_admissible
         if not fresh:
-            admissible = self._goals.goal(reference).admissible
+            admissible = self._weighted(regime).goals.goal(request.reference).admissible
         if not admissible:
             notes.append(f"{_INADMISSIBLE}: going to the nearest one" if fresh else _INADMISSIBLE)
 
@@ -153,9 +178,11 @@ class Ladder:
             model_violation=unexplained,
             equilibrium=None if rest is None else np.where(np.isnan(rest), x, rest),
             reference_admissible=admissible,
+            certified_steps=covered_steps,
+            ranges=dict(regime.ranges),
             detail="; ".join(filter(None, notes)),
         )
-        return self._front.to_user(step)
+        return self._front.to_user(step, regime.problem, regime.policies)
 
     def _has_strayed(self, estimate: Estimate) -> bool:
         """Return whether a carried state may have begun where the equations are not enclosed.
@@ -165,71 +192,126 @@ class Ladder:
         nonlinear, x = self._nonlinear, estimate.oldest
         if nonlinear is None or x is None or (self._was_certified and self._last is not None):
             return False
-        return not nonlinear.is_within_limits(x, features_of(self.problem).error)
+        return not nonlinear.is_within_limits(x, self._whole.features.error)
 
-    def _certified_rungs(self, request: Request, solved: Answer) -> Iterator[Answer]:
-        """Offer each rung's step, best first. A rung is looked at only if those above it fail."""
-        fallback, x = self._fallback, request.x
+    def _requests(self, window: Window, estimate: Estimate) -> _Requests:
+        """Return this tick's request for any regime. `estimate` is of the one in force."""
+        in_force, past, number = self._regime, self._front.past_inputs, self._number
+        reference = self._front.to_core(estimate.x, self._reference)
+        preview = self._adapter.preview if window.is_centred else {}
+
+        @cache
+        def request_in(regime: Regime) -> Request:
+            own = estimate if regime is in_force else regime.carrier.carried(window, past)
+            x, wanted = regime.state_of(own.x, past), regime.reference_of(reference, self._whole)
+            return Request(
+                number, x, wanted, regime.rounding.at_a_limit(x), preview, regime.narrowing
+            )
+
+        return request_in
+
+    def _for_the_solver(self, regimes: list[Regime], requests: _Requests) -> Request:
+        """Join the requests of one or two regimes. Before a change, a learnt one heads for rest."""
+        *first, last = map(requests, regimes)
+        is_in_force = regimes[-1] is self._regime
+        if not (self._adapter.awaits_wide_plan and is_in_force):
+            self._resting = None
+        else:
+            wide = self._adapter.target
+            if self._resting is None:
+                self._resting = wide.rest_near(requests(wide).x)
+            resting = np.tile(self._resting, (self.problem.horizon + 1, 1))
+            last = replace(last, reference=self._regime.reference_of(resting, wide))
+        return replace(first[0], otherwise=last, quick=is_in_force) if first else last
+
+    def _certified_rungs(
+        self, requests: _Requests, regimes: list[Regime], solved: Answer, solved_in: Regime
+    ) -> Iterator[Answer]:
+        """Offer each rung's step, best first, with its regime in force.
+
+        A rung is looked at only if those above it fail. Each of the `regimes` covers this step.
+        """
+        fallback, whole = self._fallback, self._whole
 
         # This tick's own solve.
         if solved.plan is not None:
-            yield solved
+            self._enter(solved_in)
+            yield solved.ending_in(solved_in.terminal) if solved.narrowing else solved
 
         # The plan of an earlier tick, or the terminal law if that plan has run out.
-        if stored := fallback.step(x):
-            yield Answer(request.number, stored)
+        if stored := fallback.step(requests(self._regime).x):
+            yield Answer(self._number, stored)
 
         # The law of a table's cell, whose certificate is checked again at this state.
-        if self._table_rung and (cell := self._table_rung.answer(request)):
+        if whole.table_rung and (cell := whole.table_rung.answer(requests(whole))):
+            self._enter(whole)
             yield cell
 
         # The terminal law, if the state happens to lie in a terminal set.
-        if self.terminal and (theta := self.terminal.holding(x)) is not None:
-            fallback.hold(self.terminal, theta)
-        if held := fallback.step(x):
-            yield Answer(request.number, held)
+        for regime in regimes:
+            x, terminal = requests(regime).x, regime.terminal
+            if terminal and (theta := terminal.holding(x)) is not None:
+                self._enter(regime)
+                fallback.hold(terminal, theta)
+                if held := fallback.step(x):
+                    yield Answer(self._number, held)
+
+    def _enter(self, regime: Regime) -> None:
+        """Put a regime in force. If it is another, what was stored for the last is dropped."""
+        if regime is not self._regime:
+            self._end_best_effort()
+            self._regime, model = regime, regime.core.model
+            self._fallback.change_model(model.A, model.B, regime.covered_steps)
+
+    def _weighted(self, regime: Regime) -> Regime:
+        if self._cost is not None:
+            regime.set_cost(self._cost)
+        return regime
 
     def _best_effort(self, x: Array, solved: Step) -> tuple[Step, list[str]]:
         """Return the solver's input, or the terminal law's, or the safe input, with the reasons."""
         reasons, refuge, self._refuge = [], self._refuge, None
+        recovery, terminal = self._regime.recovery, self._regime.terminal
         if self._doubted_ticks:
             reasons.append(f"{TIMING_FAULT}: {self._doubt}")
         elif not self._front.past_is_known:
             reasons.append(_UNKNOWN_PAST)
         elif self._fallback.mode is Mode.WITHDRAWN:
             reasons.append(_WITHDRAWN)
-        if self._recovery and not solved.certified:
-            if self._on_broken_limit == "safe_input" and self._recovery.broken(x).any():
+        if recovery and not solved.certified:
+            if self._on_broken_limit == "safe_input" and recovery.broken(x).any():
                 reasons.append("beyond a limit: safe input")
                 return self._safe_step().but(tightest=solved.tightest), reasons
-            if self._on_broken_limit == "recover" and (u := self._recovery.input_at(x)) is not None:
+            if self._on_broken_limit == "recover" and (u := recovery.input_at(x)) is not None:
                 reasons.append("returning from beyond a limit, within the others")
                 return Step(u, False, Source.BEST_EFFORT, tightest=solved.tightest), reasons
         if np.isfinite(solved.u).all():
             return Step(solved.u, False, Source.BEST_EFFORT, tightest=solved.tightest), reasons
-        if self.terminal and (theta := self.terminal.holding(x)) is not None:
-            return Step(self.terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
-        if self.terminal and (self._core.timed or self._holder):  # a hiccup must not cut the power
+        if terminal and (theta := terminal.holding(x)) is not None:
+            return Step(terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
+        # A hiccup must not cut the power.
+        if terminal and (self._regime.core.timed or self._holds_in_place or self._regime.narrowing):
             reasons.append("no certified plan: coming to rest")
             # Under a load that the model lacks, a centre that followed the state would creep.
-            theta = self.terminal.nearest(x) if refuge is None else refuge
-            self._refuge = theta if self._holder else None
-            return Step(self.terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
+            theta = terminal.nearest(x) if refuge is None else refuge
+            self._refuge = theta if self._holds_in_place else None
+            return Step(terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
         reasons.append("no certified plan: safe input")
         return self._safe_step(), reasons
 
     def _end_best_effort(self) -> None:
         self._refuge = None
-        if self._recovery:
-            self._recovery.reset()
+        if self._regime.recovery:
+            self._regime.recovery.reset()
 
     def _safe_step(self) -> Step:
-        u = self._present_safe_input() - features_of(self.problem).input
-        return Step(np.pad(u, (0, self._core.virtual_inputs)), False, Source.BEST_EFFORT)
+        u = self._present_safe_input() - self._regime.features.input
+        return Step(np.pad(u, (0, self._regime.core.virtual_inputs)), False, Source.BEST_EFFORT)
 
     def _present_safe_input(self) -> Array:
         """Return the stated one. Under `model.dynamics`, the default holds the plant in place."""
-        return self._holder.input_at(self.state) if self._holder else self.safe_input
+        holder = self._regime.holder
+        return holder.input_at(self.state) if holder and self._holds_in_place else self.safe_input
 
     def stop(self) -> Array:
         """Return the safe input for a caller who sends it between ticks. Call `gap` afterwards."""
@@ -241,16 +323,26 @@ class Ladder:
         """Take in a further state: see `Controller.measure`."""
         self._carrier.take(as_vector(x, self.problem.states, "the state"), as_age(age))
 
-    def observe(self, x: Values, reference: Values | None = None, age: float = 0.0) -> Request:
-        """Begin a tick at the state x. A bad argument raises ValueError and changes nothing."""
-        measured, age = as_vector(x, self.problem.states, "the state"), as_age(age)
+    def observe(
+        self,
+        x: Values,
+        reference: Values | None = None,
+        age: float = 0.0,
+        measured: Mapping[str, object] | None = None,
+        measured_ages: Mapping[str, float] | None = None,
+    ) -> Request:
+        """Begin a tick at the state x. A bad argument raises ValueError and changes nothing.
+
+        What is `measured` is as old as x, unless `measured_ages` has its own age.
+        """
+        state, age = as_vector(x, self.problem.states, "the state"), as_age(age)
+        readings = as_readings(self.problem, measured, measured_ages or {}, age)
         if reference is not None:
             self._reference = as_reference(self.problem, reference)
         if self._waiting is not None:  # the last sample got no input
             self.gap()
-        self._carrier.take(measured, age)
-        estimate = self._carrier.estimate(self._front.past_inputs)
-        self.state, tick = estimate.x, self._tick(estimate)
+        self._carrier.take(state, age)
+        tick = self._tick(self._carrier.window(), readings)
         request, self._waiting = next(tick), tick
         return request
 
@@ -274,29 +366,39 @@ class Ladder:
             samples = samples and samples + 1
         self._front.gap(samples, held)
         self._carrier.forget()
+        self._adapter.gap()
         self._fallback.drop()
         self._waiting = self._last = self._refuge = None
 
     def doubt(self, fault: str, ticks: int = 1) -> None:
         """Certify none of so many ticks, from any that waits, since the timing is not as stated."""
         self._doubt, self._doubted_ticks = fault, max(self._doubted_ticks, ticks)
+        self._adapter.doubt()
         self._fallback.drop()
         self._last = None
 
+    def announce_change(self, seconds: float) -> None:
+        """Take note that the constants are about to change: see `Controller.announce_change`."""
+        self._adapter.announce_change(as_seconds(seconds))
+
+    @property
+    def awaits_wide_plan(self) -> bool:
+        return self._adapter.awaits_wide_plan
+
     def reset(self, keep_reference: bool = False) -> None:
         """Begin a new run, with a plant that has had the safe input."""
-        model = self._core.model
-        self._fallback = Fallback(model.A, model.B, covered_steps(self._core))
+        self._end_best_effort()
+        self._regime, model = self._whole, self._whole.core.model
+        self._fallback = Fallback(model.A, model.B, self._whole.covered_steps)
+        self._adapter.reset()
         self._front.reset()
         self._carrier.forget()
         self._doubt, self._doubted_ticks = "", 0
-        self._end_best_effort()
-        self._waiting = self._last = None
+        self._waiting = self._last = self._resting = None
         if not keep_reference:
             self._reference = as_reference(self.problem, self.problem.stated_reference)
 
     def set_cost(self, cost: Cost) -> None:
         """Judge the reference, and trim it, by other weights from the next step on."""
-        self._core = reweighted(self._core, self.problem, self._table, cost)
-        self._goals = Goals(self._core, self.terminal)
-        self._front.set_weights(self._core)
+        self._cost = cost
+        self._front.set_weights(self._weighted(self._whole).core)

@@ -2,18 +2,31 @@
 
 from __future__ import annotations
 
+import pickle
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from rmpc_ros import sdp
+from rmpc_ros.adapting.narrowing import refitted
 from rmpc_ros.arrays import Array
+from rmpc_ros.checkpoint import digest
 from rmpc_ros.control.arguments import as_reference, as_trajectory, require_choice
 from rmpc_ros.control.choice import Choice, choose, form_planner, planned_core, reweighted
 from rmpc_ros.control.front_end import aim_of
 from rmpc_ros.offline.table import Table
-from rmpc_ros.prediction.plan import Aim, Answer, FormPlanner, Request, no_plan, not_optimised
+from rmpc_ros.prediction.clock import is_past
+from rmpc_ros.prediction.plan import (
+    Aim,
+    Answer,
+    FormPlanner,
+    Narrowing,
+    Request,
+    no_plan,
+    not_optimised,
+)
 from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS, Failure
 from rmpc_ros.problem import Cost, Problem
 from rmpc_ros.problem.names import NamedReference
@@ -41,6 +54,11 @@ class Planner:
         with sdp.one_thread():
             self.choice: Choice = choose(self.problem, table, grouping, terminal)
         self.grouping, self.terminal = self.choice.grouping, self.choice.terminal
+        if self.terminal is None and self.problem.terminal == "invariant":  # only bands have one
+            self.problem = replace(self.problem, terminal="none")
+        self._narrower: dict[Narrowing, Planner] = {}
+        self._new_cost: Cost | None = None  # which each narrower planner gets when it is next used
+        self._weights = ""  # the digest of that cost, or of a wider planner's
         self._forms: dict[str, FormPlanner] = {}
         self._costs: dict[FormPlanner, Cost] = {}  # which each form has now
         self._goals = Goals(self.problem, self.terminal)
@@ -54,11 +72,28 @@ class Planner:
             for form in self._forms.values():
                 self._weigh(form, self.problem.cost)
         self._goals = Goals(self.problem, self.terminal)
+        self._new_cost, self._weights = cost, digest(cost)
+
+    def set_cost_of_wider(self, cost: Cost) -> None:
+        """As `set_cost`, with a cost that was made for the problem on the file's ranges."""
+        self.set_cost(refitted(cost, self._stated.model))
+        self._weights = digest(cost)
+
+    def add_narrower(self, narrowing: Narrowing, planner: Planner | bytes) -> None:
+        """Hand the requests on these ranges to a planner, which a `Workshop` may have pickled."""
+        self._narrower[narrowing] = (
+            planner if isinstance(planner, Planner) else pickle.loads(planner)
+        )
+
+    def drop_narrower(self, narrowing: Narrowing) -> None:
+        self._narrower.pop(narrowing, None)
 
     def reset(self) -> None:
         """Forget the previous plan, and all else that could make the next step differ."""
         for form in self._forms.values():
             form.reset()
+        for planner in self._narrower.values():
+            planner.reset()
 
     def warm_up(self, method: str = "ce_rmpc") -> None:
         """Build what the first real step would otherwise have to, with throw-away solves."""
@@ -75,9 +110,27 @@ class Planner:
         `until` is a `time.monotonic()` value. With no plan, the one answer says why.
         """
         require_choice("method", method, METHODS)
+        if request.narrowing or request.otherwise:
+            yield from self._on_each_range(request, method, until)
+            return
         form = self._form_for(method)
         with sdp.one_thread(), np.errstate(all="ignore"):  # nothing but a check can certify
             yield from self._solved(form, request, method, until)
+
+    def _on_each_range(self, first: Request, method: str, until: float | None) -> Iterator[Answer]:
+        """Try a request's ranges in turn, until some give a plan. Only the first may refuse."""
+        request: Request | None = first
+        while request is not None:
+            planner = self._narrower[request.narrowing] if request.narrowing else self
+            if self._new_cost is not None and planner._weights != self._weights:
+                planner.set_cost_of_wider(self._new_cost)
+            own, answer = replace(request, narrowing=(), otherwise=None), None
+            for answer in planner.answers(own, "fixed_gain" if request.quick else method, until):
+                if answer.plan is not None or request is first:
+                    yield replace(answer, narrowing=request.narrowing)
+            if (answer and answer.plan) or is_past(until):
+                return
+            request = request.otherwise
 
     def _solved(
         self, form: FormPlanner, request: Request, method: str, until: float | None

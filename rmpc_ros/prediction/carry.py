@@ -34,6 +34,18 @@ class _Measurement:
     x: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The measurements that one tick's estimate rests on, whatever the nominal plant."""
+
+    first: _Measurement
+    second: _Measurement
+    newest: _Measurement
+    fault: str  # as for `Estimate`
+    is_centred: bool  # it reaches back to the instant, so the next step takes in one whole sample
+    tolerance: float  # within which two times are the same
+
+
 def milliseconds(seconds: float) -> str:
     return f"{1e3 * seconds:,.1f} ms".replace(".0 ", " ")
 
@@ -65,6 +77,10 @@ class Carrier:
 
     def estimate(self, past_inputs: Array) -> Estimate:
         """Return the estimate at this tick, given the last commands, and go on to the next tick."""
+        return self.carried(self.window(), past_inputs)
+
+    def window(self) -> Window:
+        """Return this tick's measurements, and go on to the next tick."""
         timing, known = self._timing, self._measurements
         instant = -timing.oldest
         later = [each for each in known if each.time >= instant - self._tolerance]
@@ -82,10 +98,16 @@ class Carrier:
         elif (interval := second.time - first.time) > timing.longest_interval + self._tolerance:
             fault = f"two states were measured {milliseconds(interval)} apart"
             fault += f", and model.state_age covers {milliseconds(timing.longest_interval)}"
+        is_centred = first.time <= instant + self._tolerance
+        return Window(first, second, known[-1], fault, is_centred, self._tolerance)
+
+    def carried(self, window: Window, past_inputs: Array) -> Estimate:
+        """Return the estimate that this carrier's nominal plant makes of any carrier's window."""
+        timing, first, second, fault = self._timing, window.first, window.second, window.fault
         if not timing.oldest:
             return Estimate(second.x, fault)
 
-        inputs = past_inputs - self._features.input
+        instant, inputs = -timing.oldest, past_inputs - self._features.input
         x = second.x - self._features.state
         if first is not second and not fault:
             share = (second.time - instant) / (second.time - first.time)

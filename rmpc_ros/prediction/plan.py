@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +12,9 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.step import Failure, Margin, Source, Step
 from rmpc_ros.problem.definition import Cost
 from rmpc_ros.problem.names import NamedReference
+
+# (name, low, high) for each parameter whose range is narrower than the file's
+Narrowing = tuple[tuple[str, float, float], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,10 @@ class Request:
     x: Array
     reference: Array | Aim  # the states (N + 1, n), or else the values of some names
     rounding: Array | None = None  # of each entry of x, by which it may lie beyond a limit
+    preview: Mapping[str, Array] = field(default_factory=dict)  # of each disturbance, from step 0
+    narrowing: Narrowing = ()  # the ranges to plan on, in whose core problem x is
+    otherwise: Request | None = None  # the same step on other ranges, if these give no plan
+    quick: bool = False  # those others are likely to give one, so do not search for gains
 
 
 class TerminalLaw(Protocol):
@@ -48,6 +55,7 @@ class StoredPlan:
     feedback: Array  # (N, m, steps that it looks back, n)
     terminal: TerminalLaw | None  # in whose set it ends
     theta: Array  # the centre of that set
+    preview: Mapping[str, Array] = field(default_factory=dict)  # on which its certificate rests
 
     def input_after(self, states: Array) -> Array:
         """Return the input of step k, given the states of steps 0 … k."""
@@ -65,6 +73,7 @@ class Answer:
     number: int
     step: Step
     plan: StoredPlan | None = None
+    narrowing: Narrowing = ()  # of the request that it answers
 
     def noting(self, detail: str) -> Answer:
         """Return a copy whose step has this `detail`."""

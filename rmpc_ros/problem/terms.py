@@ -95,9 +95,9 @@ class Term:
     def at(self, values: Mapping[str, float]) -> float:
         return self.over({name: (values[name],) * 2 for name in self.parameters})[0]
 
-    def range(self, box: Mapping[str, Interval]) -> Interval:
-        """An interval that holds every value on the box."""
-        return _range(self, tuple((name, box[name]) for name in sorted(self.parameters)))
+    def range(self, box: Mapping[str, Interval], pieces: int = _PIECES) -> Interval:
+        """An interval that holds every value on the box, cut into at most so many pieces."""
+        return _range(self, tuple((name, box[name]) for name in sorted(self.parameters)), pieces)
 
     def sway(self, box: Mapping[str, Interval], varying: Set[str]) -> float:
         """A bound on half the width of its values, while only the `varying` parameters move."""
@@ -108,10 +108,10 @@ class Term:
 
 
 @lru_cache(maxsize=1024)
-def _range(term: Term, sides: tuple[tuple[str, Interval], ...]) -> Interval:
+def _range(term: Term, sides: tuple[tuple[str, Interval], ...], most: int) -> Interval:
     box = dict(sides)
     repeated = [name for name in box if term.parameters[name] > 1]
-    count = max(n for n in range(1, _PIECES + 1) if n ** len(repeated) <= _PIECES)
+    count = max(n for n in range(1, most + 1) if n ** len(repeated) <= most)
     cuts = []
     for name in repeated:
         low, high = box[name]

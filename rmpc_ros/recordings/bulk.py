@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
-from rmpc_ros.control.monitor import TOLERANCE, Monitor
+from rmpc_ros.control.checks.monitor import TOLERANCE, Monitor
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.recordings.factors import Settled, factor_bounds
 

@@ -1,6 +1,6 @@
 """Bounds on the least factor f with ‖r − Σ Gᵢ cᵢ‖ ≤ ρ and every ‖cᵢ‖ ≤ f, for many r at once.
 
-This is the question of `Monitor.growth`, and the method is that of `control/gauge.py`, with f as
+This is the question of `Monitor.growth`, and the method is that of `gauge.py`, with f as
 one more unknown. Any direction y proves that f ≥ (r·y − ρ‖y‖) / Σ‖Gᵢᵀy‖, and any c that meets the
 first condition proves that f ≤ max ‖cᵢ‖. So the bounds hold even if the method fails.
 

@@ -6,6 +6,8 @@ cost-to-go of the best linear law for those same weights. It has no part in the 
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
@@ -15,6 +17,7 @@ from rmpc_ros.prediction.plan import Goal
 from rmpc_ros.problem.analysis import root
 from rmpc_ros.problem.definition import Cost
 from rmpc_ros.terminal.outlook import Outlook, outlook_of
+from rmpc_ros.tube.feed_forward import steady_motion
 from rmpc_ros.tube.signals import Series, Signals, joined
 
 # Slight weights make the optimum unique. Each is relative to the cost of moving an input by its
@@ -23,10 +26,13 @@ _ON_INPUTS, _ON_THETA = 1e-6, 1e-2
 
 
 class Objective:
-    """Every nominal motion is basis · (ξ, x₀, 1), and its cost is ‖ξ − ξ*‖² plus a constant."""
+    """Every nominal motion is basis · (ξ, x₀, 1), and its cost is ‖ξ − ξ*‖² plus a constant.
+
+    Any preview of the disturbances follows x₀ there, as a further part of the start.
+    """
 
     def __init__(self, signals: Signals, cost: Cost, K: Array) -> None:
-        """The gains K only keep the numbers small on an unstable plant, and change no result."""
+        """The gains K keep the numbers small, and answer what is expected beyond a preview."""
         self._signals, layout = signals, signals.layout
         running, final = cost_signals(signals.stage, cost)
         self.user_cost = layout.along(running, final)
@@ -35,7 +41,8 @@ class Objective:
         )
 
         motions = _motions(signals, K)  # on (y, x₀, 1), where y is (scaled offsets of u, θ)
-        count = motions.shape[1] - layout.n - 1
+        previewed = layout.horizon * layout.feeds.count
+        count = motions.shape[1] - layout.n - previewed - 1
         terms = joined(self.user_cost, *_further_terms(signals, outlook))
         moves = np.linalg.norm(terms.on_motion @ motions[:, : layout.horizon * layout.m], axis=0)
         self.unit = float(moves.max()) or 1.0  # the cost is unit² ‖ξ − ξ*‖²
@@ -47,14 +54,24 @@ class Objective:
         self.basis = np.hstack((motions[:, :count] @ self.from_xi, motions[:, count:]))
         self.jacobian = signals.watched.on_motion @ self.basis
         self._from_target = (weights.T @ orthogonal).T
-        self._from_state = self._from_target @ motions[:, count:-1]
+        self._from_state = self._from_target @ motions[:, count : count + layout.n]
+        if previewed:
+            pushed = motions[:, count + layout.n : -1]
+            self._from_expected = self._from_target @ (steady_motion(signals, running) - pushed)
         self._goal: Goal | None = None
         self._pull = self._stated = np.zeros(0)
 
-    def unconstrained(self, x: Array, goal: Goal) -> Array:
+    def unconstrained(
+        self, x: Array, goal: Goal, preview: Mapping[str, Array] | None = None
+    ) -> Array:
         """Return (ξ*, x₀, 1), the optimum when no limit applies."""
         self._take(goal)
-        return np.concatenate((self._pull - self._from_state @ x, x, (1.0,)))
+        best, feeds = self._pull - self._from_state @ x, self._signals.layout.feeds
+        if not feeds.count:
+            return np.concatenate((best, x, (1.0,)))
+        known, expected = feeds.pushes(preview or {})
+        best += self._from_expected @ expected.ravel()
+        return np.concatenate((best, x, known.ravel(), (1.0,)))
 
     def errors(self, motion: Array, goal: Goal) -> Array:
         """Return the signals of the user's cost, about the reference as it was stated."""
@@ -77,20 +94,20 @@ class Objective:
 
 
 def _motions(signals: Signals, K: Array) -> Array:
-    """Return the motion as a matrix on (c, θ, x₀, 1), where uₖ = Kₖ xₖ + cₖ."""
+    """Return the motion as a matrix on (c, θ, x₀, preview, 1), where uₖ = Kₖ xₖ + cₖ."""
     stage, layout = signals.stage, signals.layout
     n, m, N = layout.n, layout.m, layout.horizon
     centres = layout.theta.stop - layout.theta.start
-    offsets, theta, x, one = np.split(
-        np.eye(N * m + centres + n + 1), np.cumsum([N * m, centres, n])
-    )
+    ends = np.cumsum([N * m, centres, n, N * layout.feeds.count])
+    offsets, theta, x, preview, one = np.split(np.eye(ends[-1] + 1), ends)
     motions = np.zeros((layout.length, len(one.T)))
-    motions[layout.theta], motions[-1] = theta, one
+    motions[layout.previewed], motions[layout.theta], motions[-1] = preview, theta, one
+    pushes = stage.Bp[:, layout.feeds.columns] @ preview.reshape(N, -1, len(one.T))
     steps = layout.steps(motions)
     for k in range(N):
         u = K[k] @ x + stage.scales.u[:, None] * offsets[k * m : (k + 1) * m]
         steps[k, :n], steps[k, n:] = x, u
-        x = stage.A @ x + stage.B @ u
+        x = stage.A @ x + stage.B @ u + pushes[k]
     steps[N, :n] = x
     return motions
 

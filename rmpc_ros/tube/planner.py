@@ -30,13 +30,14 @@ _SEARCH_SHARE, _SHRINK = 0.5, 0.9
 _SEARCH_ROUNDS, _FEWEST_ROUNDS, _SEARCH_SECONDS = 20, 3, 1.0
 _WORTHWHILE = 1e-3  # share of the cost that other gains must be able to save, and then do save
 _LONGEST_PAUSE = 16  # steps without another attempt, after attempts that saved less
+_KEPT_PREVIEWS = 4  # programs at the held gains, one for each length of the previews
 
 
 class TubePlanner:
     """The tube form of one core problem, as a `FormPlanner`."""
 
     def __init__(self, problem: Problem, terminal: Terminal | None) -> None:
-        self._signals = Signals(problem, terminal)
+        self._signals = self._unpreviewed = Signals(problem, terminal)
         self._held_tube = first_tube(self._signals)
         self._reporter = Reporter(self._signals)
         # Both come from the problem's size and not from a clock, so a run is repeatable.
@@ -46,13 +47,27 @@ class TubePlanner:
         self.set_cost(problem.cost)
 
     def set_cost(self, cost: Cost) -> None:
-        self._objective = Objective(self._signals, cost, self._held_tube.K)
-        self._held = Program(self._held_tube, self._objective)
-        self._reporter.prepare(self._held)
+        layout = self._signals.layout
+        self._objective = Objective(self._unpreviewed, cost, self._held_tube.K)
+        self._held_programs: dict[tuple[int, ...], Program] = {}  # the least recently used first
+        for length in (0, 1, layout.horizon):
+            self._use_previews((length,) * layout.feeds.count)
         self.reset()
 
+    def _use_previews(self, lengths: tuple[int, ...]) -> None:
+        """Plan with the disturbances' bounds as they are under previews of these lengths."""
+        programs, tube = self._held_programs, self._held_tube
+        if (held := programs.pop(lengths, None)) is None:
+            tube = Tube(self._unpreviewed.previewing(lengths), tube.K) if any(lengths) else tube
+            held = Program(tube, self._objective)
+            self._reporter.prepare(held)
+        programs[lengths], self._held, self._signals = held, held, held.tube.signals
+        if len(programs) > _KEPT_PREVIEWS:
+            del programs[next(iter(programs))]
+
     def reset(self) -> None:
-        self._held.reset()
+        for program in self._held_programs.values():
+            program.reset()
         self._last_gains: Array | None = None  # of the last step's plan, if it had one
         self._search_from: Array | None = None  # the gains at which the last step's search gave up
         self._share, self._pause, self._wait = _FIRST_SHARE, 0, 0
@@ -60,7 +75,10 @@ class TubePlanner:
     def answers(
         self, request: Request, goal: Goal, method: str, until: float | None
     ) -> Iterator[Answer]:
-        task = Task(self._objective.unconstrained(request.x, goal), request.rounding, until)
+        if (feeds := self._signals.layout.feeds).count:
+            self._use_previews(feeds.lengths(request.preview))
+        optimum = self._objective.unconstrained(request.x, goal, request.preview)
+        task = Task(optimum, request.rounding, until)
         fixed = self._held.minimise(task)
         if fixed.passed:
             answer = self._certified(request, fixed, Source.FIXED_GAIN, goal)

@@ -69,7 +69,7 @@ class Program:
         self.controlled = _controlled(tube, objective.jacobian[:, : self._count].any(axis=1))
         # No input changes the fixed rows, so a state that lies on such a limit must pass.
         signals, self._fixed = tube.signals, np.flatnonzero(~self.controlled)
-        on_start = objective.jacobian[signals.in_limited, self._count : -1]
+        on_start = objective.jacobian[signals.in_limited, self._count :][:, : signals.layout.n]
         self._on_start = np.abs(
             signals.factor[self._fixed, None] * on_start[signals.signal[self._fixed]]
         )

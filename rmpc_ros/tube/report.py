@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -39,6 +40,12 @@ class Reporter:
         self._hard = np.flatnonzero([not side.soft for side in signals.sides])
         self._constants: WeakKeyDictionary[Program, _Constants] = WeakKeyDictionary()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_constants": dict(self._constants)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _constants=WeakKeyDictionary(state["_constants"]))
+
     def prepare(self, program: Program) -> None:
         """Build now what the first report of `program` would otherwise have to."""
         self._constants_of(program)
@@ -63,7 +70,8 @@ class Reporter:
             reference_admissible=goal.admissible,
         )
         theta = worst.motion[layout.theta]
-        plan = StoredPlan(states, inputs, constants.K[:, :, None], self._signals.terminal, theta)
+        feedback, terminal = constants.K[:, :, None], self._signals.terminal
+        plan = StoredPlan(states, inputs, feedback, terminal, theta, request.preview)
         return Answer(request.number, step, plan)
 
     def refusal(self, request: Request, result: Result) -> Answer:

@@ -1,16 +1,19 @@
 """Every signal that the tube form watches, as a sparse matrix on a motion.
 
-A *motion* is one vector: (xₖ, uₖ) for the steps 0 … N, with u_N = 0, then θ, then the number 1.
-Nothing here depends on the feedback gains or on the cost.
+A *motion* is one vector: (xₖ, uₖ) for the steps 0 … N, with u_N = 0, then what is previewed of
+the disturbances at each step, then θ, then the number 1. Nothing here depends on the feedback gains
+or on the cost.
 """
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
+from rmpc_ros.adapting.preview import Feeds
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.channels import Channels, Groups
 from rmpc_ros.prediction.cost import StageSignal
@@ -43,19 +46,21 @@ def joined(*parts: Series) -> Series:
 class Layout:
     """The places in a motion, and the ways to make signals of it."""
 
-    def __init__(self, stage: Stage, horizon: int, centres: int) -> None:
-        self.stage, self.horizon = stage, horizon
+    def __init__(self, stage: Stage, horizon: int, centres: int, feeds: Feeds) -> None:
+        self.stage, self.horizon, self.feeds = stage, horizon, feeds
         self.n, self.m = stage.B.shape
         steps = (horizon + 1) * (self.n + self.m)
-        self.theta, self.length = slice(steps, steps + centres), steps + centres + 1
+        self.previewed = slice(steps, steps + horizon * feeds.count)
+        self.theta = slice(self.previewed.stop, self.previewed.stop + centres)
+        self.length = self.theta.stop + 1
         self.final_state = slice(steps - self.n - self.m, steps - self.m)
         typical = np.tile(np.r_[stage.scales.x, stage.scales.u], horizon + 1)
-        self.typical = np.r_[typical, np.ones(centres + 1)]
+        self.typical = np.r_[typical, np.ones(self.length - steps)]
 
     def steps(self, motion: Array) -> Array:
         """Return a view of (xₖ, uₖ) with one step in each row. A matrix of motions works too."""
         shape = self.horizon + 1, self.n + self.m, *motion.shape[1:]
-        return motion[: self.theta.start].reshape(shape)
+        return motion[: self.previewed.start].reshape(shape)
 
     def along(self, running: StageSignal, final: StageSignal) -> Series:
         """Return the signal `running` at each of the steps 0 … N−1, and then `final` at step N."""
@@ -65,12 +70,18 @@ class Layout:
             return sparse.block_diag((repeated, sparse.csr_matrix(last)), "csr")
 
         last = np.pad(final.C, ((0, 0), (0, self.length - self.final_state.stop)))
-        return Series(diagonal(running.nominal, last), diagonal(running.Dp, final.Dp))
+        on_motion = diagonal(running.nominal, last)
+        if self.feeds.count:
+            fed = diagonal(running.Dp[:, self.feeds.columns], final.Dp[:, :0]).tocoo()
+            places = fed.row, fed.col + self.previewed.start
+            on_motion = on_motion + sparse.csr_matrix((fed.data, places), on_motion.shape)
+        return Series(on_motion, diagonal(running.Dp, final.Dp))
 
     def at_the_end(self, on_state: Array, on_theta: Array, constant: Array | float = 0.0) -> Series:
         """Return the signal on_state · x_N + on_theta · θ + constant."""
         tail = np.zeros((len(on_state), self.length - self.final_state.start))
-        tail[:, : self.n], tail[:, self.n + self.m : -1], tail[:, -1] = on_state, on_theta, constant
+        theta = slice(self.theta.start - self.final_state.start, -1)
+        tail[:, : self.n], tail[:, theta], tail[:, -1] = on_state, on_theta, constant
         before = sparse.csr_matrix((len(tail), self.final_state.start))
         no_p = sparse.csr_matrix((len(tail), (self.horizon + 1) * self.stage.Bp.shape[1]))
         return Series(sparse.hstack((before, sparse.csr_matrix(tail)), "csr"), no_p)
@@ -93,7 +104,7 @@ class Signals:
         self.stage = stage = Stage(problem)
         self.channels = channels = Channels(stage)
         N, centres = problem.horizon, 0 if terminal is None else terminal.Ex.shape[1]
-        self.layout = layout = Layout(stage, N, centres)
+        self.layout = layout = Layout(stage, N, centres, Feeds(problem, stage))
         self.q = layout.along(
             layout.plain(channels.Cq, channels.Dqu), layout.plain(channels.Cq_final)
         )
@@ -123,12 +134,20 @@ class Signals:
         self.in_q, self.in_limited, self.in_gauges, self.in_defects = map(slice, [0, *ends], ends)
 
         # Each watched signal reads one step only. Here is that step, and its row on (x, u).
-        entries = self.watched.on_motion[:, : layout.theta.start].tocoo()
+        entries = self.watched.on_motion[:, : layout.previewed.start].tocoo()
         step, column = np.divmod(entries.col, layout.n + layout.m)
         self._step_of_signal = np.zeros(len(self.watched), np.int64)
         self.by_step = np.zeros((len(self.watched), layout.n + layout.m))
         self._step_of_signal[entries.row], self.by_step[entries.row, column] = step, entries.data
         self.soft = self.by_step[:, layout.n + layout.m - problem.virtual_inputs :].any(axis=1)
+
+    def previewing(self, lengths: tuple[int, ...]) -> Signals:
+        """Return these signals with the smaller bounds of disturbances previewed for so long."""
+        signals, channels = copy(self), copy(self.channels)
+        channels.bounds = self.layout.feeds.tightened(channels.bounds, lengths)
+        signals.channels = channels
+        signals._disturbances = np.pad(channels.bounds, ((0, 1), (channels.count, 0)))
+        return signals
 
     def step_weights(self, weights: Array, slight: float) -> Array:
         """Turn a weight on each watched signal into a matrix on (x, u) for each step.
@@ -183,10 +202,11 @@ class Signals:
         self.gauges, self.gauge_groups = on_motion(conditions.gauges), conditions.entries_of_gauge
 
     def _defects(self) -> sparse.csr_matrix:
-        """Return xₖ₊₁ − A xₖ − B uₖ in typical sizes, which is zero for a nominal motion."""
+        """Return xₖ₊₁ less what the nominal plant and the preview make it, in typical sizes."""
         stage, layout = self.stage, self.layout
         to_typical = np.diag(1 / stage.scales.x)
         none = layout.plain(np.zeros((0, layout.n)))
-        predicted = layout.along(layout.plain(to_typical @ stage.A, to_typical @ stage.B), none)
+        step = StageSignal(to_typical @ stage.A, to_typical @ stage.B, to_typical @ stage.Bp)
+        predicted = layout.along(step, none)
         reached = layout.along(*[layout.plain(to_typical)] * 2)
         return reached.on_motion[layout.n :] - predicted.on_motion

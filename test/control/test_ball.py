@@ -7,7 +7,7 @@ from scipy.signal import cont2discrete
 
 from oracles import small_problem
 from rmpc_ros import Controller, ProblemError, Source, build_table
-from rmpc_ros.control.monitor import Monitor
+from rmpc_ros.control.checks.monitor import Monitor
 from rmpc_ros.offline.table import fingerprint
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.enclosing.core import core_of

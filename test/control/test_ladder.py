@@ -4,8 +4,8 @@ import pytest
 from benchmarks.plants import chain
 from oracles import CONFIG, advance, corners, example, extreme_deltas, random_problem, small_problem
 from rmpc_ros import Controller, ProblemError, load_table
+from rmpc_ros.control.checks.monitor import Monitor
 from rmpc_ros.control.ladder import Ladder
-from rmpc_ros.control.monitor import Monitor
 from rmpc_ros.control.planner import Planner
 from rmpc_ros.lmi.stage import Stage
 

@@ -11,7 +11,7 @@ from scipy.signal import cont2discrete
 
 from oracles import small_problem
 from rmpc_ros import ProblemError, Source, Step
-from rmpc_ros.control.monitor import Monitor
+from rmpc_ros.control.checks.monitor import Monitor
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.enclosing.overstatement import overstatement
 from rmpc_ros.simulation import VARIATIONS, ControllerSettings, Plant, verify

@@ -8,8 +8,8 @@ import pytest
 from oracles import CONFIG, example
 from promises.awkward import box, scalar
 from rmpc_ros import Controller, load_table
+from rmpc_ros.control.checks.monitor import Monitor
 from rmpc_ros.control.ladder import Ladder
-from rmpc_ros.control.monitor import Monitor
 from rmpc_ros.control.planner import Planner
 from rmpc_ros.offline.table_rung import TableRung
 from rmpc_ros.prediction.plan import Request

@@ -9,7 +9,7 @@ from scipy.stats import ortho_group
 from oracles import assert_certificate_is_true, example, mass_spring_step
 from promises.awkward import BOTH_FORMS, EVERY_GROUPING, box, cart, drive, nominal, scalar
 from rmpc_ros import Controller, problem_from_dict
-from rmpc_ros.control.monitor import Monitor
+from rmpc_ros.control.checks.monitor import Monitor
 from rmpc_ros.prediction.stage import Stage
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from installed import ROOT
 from rmpc_ros import load_problem
-from rmpc_ros.control.monitor import Monitor
+from rmpc_ros.control.checks.monitor import Monitor
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.enclosing.core import core_of, core_state, operating_point
 from rmpc_ros.problem.features import features_of

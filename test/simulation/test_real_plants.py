@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 from installed import ROOT
 from rmpc_ros import Controller, ProblemError, Source, Step, load_problem, problem_from_dict
-from rmpc_ros.control.monitor import Monitor
+from rmpc_ros.control.checks.monitor import Monitor
 from rmpc_ros.examples import example_path
 from rmpc_ros.lmi.stage import Stage
 from rmpc_ros.simulation import ControllerSettings, Plant, run_loop, verify

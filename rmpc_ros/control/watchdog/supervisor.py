@@ -19,6 +19,7 @@ from rmpc_ros.control.watchdog.worker import (
     Reply,
     Reset,
     SetCost,
+    SetPlanner,
     Setup,
     Solve,
     Uncompiled,
@@ -26,7 +27,8 @@ from rmpc_ros.control.watchdog.worker import (
 from rmpc_ros.prediction.step import Failure
 
 if TYPE_CHECKING:
-    from rmpc_ros.prediction.plan import Answer, Request
+    from rmpc_ros.control.planner import Planner
+    from rmpc_ros.prediction.plan import Answer, Narrowing, Request
     from rmpc_ros.problem.definition import Cost
     from rmpc_ros.terminal.family import Terminal
 
@@ -107,6 +109,7 @@ class Supervisor:
         self._start_time = 0.0  # of the current process, or the earliest for the next
         self._unfinished: dict[int, float] = {}  # ticket → deadline
         self._ticket = 0
+        self._planners: dict[Narrowing, SetPlanner] = {}  # which a replacement needs too
         self._delivery = Delivery()
 
     @property
@@ -179,6 +182,16 @@ class Supervisor:
         if self._process:
             self._process.send(SetCost(cost))
 
+    def add_planner(self, narrowing: Narrowing, planner: Planner | bytes) -> None:
+        """Have this planner solve the requests on some narrower ranges."""
+        self._planners[narrowing] = message = SetPlanner(narrowing, planner)
+        if self._process:
+            self._process.send(message)
+
+    def drop_planner(self, narrowing: Narrowing) -> None:
+        if self._planners.pop(narrowing, None) and self._process:
+            self._process.send(SetPlanner(narrowing, None))
+
     def reset(self) -> None:
         """Have the solver forget its warm start."""
         if self._process:
@@ -233,6 +246,8 @@ class Supervisor:
         self._start_time, self._compiling_since = time.monotonic(), None
         try:
             self._process = SolverProcess(self._setup, self._announce)
+            for message in self._planners.values():
+                self._process.send(message)
         except OSError as error:
             self._give_up(f"cannot create the process: {error}")
 

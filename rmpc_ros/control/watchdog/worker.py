@@ -5,11 +5,7 @@ The supervisor imports the messages from here, so the solver is imported only in
 
 from __future__ import annotations
 
-import ctypes
 import gc
-import os
-import signal
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,14 +13,15 @@ from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING
 
+from rmpc_ros.processes import Ended as Ended
+from rmpc_ros.processes import described, serve_parent
+
 if TYPE_CHECKING:
     from rmpc_ros.control.planner import Planner
     from rmpc_ros.offline.table import Table
-    from rmpc_ros.prediction.plan import Answer, Request
+    from rmpc_ros.prediction.plan import Answer, Narrowing, Request
     from rmpc_ros.problem.definition import Cost, Problem
     from rmpc_ros.terminal.family import Terminal
-
-_PR_SET_PDEATHSIG = 1
 
 
 @dataclass(frozen=True)
@@ -51,6 +48,14 @@ class Solve:
 @dataclass(frozen=True)
 class SetCost:
     cost: Cost
+
+
+@dataclass(frozen=True)
+class SetPlanner:
+    """The planner for some narrower ranges, or None once they are no longer needed."""
+
+    narrowing: Narrowing
+    planner: Planner | bytes | None
 
 
 @dataclass(frozen=True)
@@ -103,28 +108,14 @@ class Done:
     error: str = ""
 
 
-@dataclass(frozen=True)
-class Ended:
-    """The process cannot go on."""
-
-    reason: str
-
-
 def main(descriptor: int, parent: int) -> None:
     """Serve the socket `descriptor` for as long as the process `parent` lives."""
-    if sys.platform == "linux":
-        # The closed socket would end an idle process, but not a busy or a stopped one.
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    if os.getppid() != parent:
-        return
-    with Connection(descriptor) as connection:
-        try:
-            with _reporting_compilation(connection):
-                _serve(connection)
-        except (EOFError, ConnectionError):
-            pass  # the supervisor has gone
-        except BaseException as error:
-            connection.send(Ended(_describe(error)))
+
+    def serve(connection: Connection) -> None:
+        with _reporting_compilation(connection):
+            _serve(connection)
+
+    serve_parent(descriptor, parent, serve)
 
 
 @contextmanager
@@ -163,6 +154,10 @@ def _serve(connection: Connection) -> None:
                 _mention_numba(setup, planner.grouping, connection)
         elif isinstance(message, SetCost):
             planner.set_cost(message.cost)
+        elif isinstance(message, SetPlanner) and message.planner is not None:
+            planner.add_narrower(message.narrowing, message.planner)
+        elif isinstance(message, SetPlanner):
+            planner.drop_narrower(message.narrowing)
         else:
             planner.reset()
 
@@ -185,10 +180,5 @@ def _solve(planner: Planner, solve: Solve, connection: Connection) -> Done:
             connection.send(Reply(solve.ticket, light.ending_in(None)))
     except BaseException as error:  # a panic in Clarabel is no Exception
         planner.reset()
-        return Done(solve.ticket, error=_describe(error))
+        return Done(solve.ticket, error=described(error))
     return Done(solve.ticket, out_of_time=time.monotonic() >= solve.until)
-
-
-def _describe(error: BaseException) -> str:
-    # The project's own errors are ValueErrors, and are written to stand alone.
-    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"

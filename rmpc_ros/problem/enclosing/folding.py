@@ -60,7 +60,7 @@ def unfolded(problem: Problem) -> Problem:
 
     # The stated blocks and disturbances come first, and the cost reads no others.
     def with_all_blocks(signal: Signal) -> Signal:
-        return replace(signal, Dp=_resized(signal.Dp, before.model.Bp.shape[1]))
+        return replace(signal, Dp=resized(signal.Dp, before.model.Bp.shape[1]))
 
     signal, final_signal = with_all_blocks(cost.signal), with_all_blocks(cost.final_signal)
     problem = replace(
@@ -71,7 +71,7 @@ def unfolded(problem: Problem) -> Problem:
         cost=replace(cost, signal=signal, final_signal=final_signal),
         folding=None,
     )
-    return _with_each_Dw(problem, lambda Dw: _resized(Dw, before.model.Bw.shape[1]))
+    return _with_each_Dw(problem, lambda Dw: resized(Dw, before.model.Bw.shape[1]))
 
 
 def uncertain_parts(model: Model, limits: Limits, final_limits: Limits) -> UncertainParts:
@@ -169,6 +169,6 @@ def _with_each_Dw(problem: Problem, change: Callable[[Array], Array]) -> Problem
     )
 
 
-def _resized(M: Array, columns: int) -> Array:
+def resized(M: Array, columns: int) -> Array:
     """M cut or padded with zeros to so many columns."""
     return np.pad(M[:, :columns], ((0, 0), (0, max(0, columns - M.shape[1]))))

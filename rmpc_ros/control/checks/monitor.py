@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from rmpc_ros.adapting.preview import Feeds
 from rmpc_ros.arrays import Array
-from rmpc_ros.control.gauge import Bounds, narrowing_bounds
-from rmpc_ros.control.rounding import SIX_DIGITS, Rounding
+from rmpc_ros.control.checks.gauge import Bounds, narrowing_bounds
+from rmpc_ros.control.checks.rounding import SIX_DIGITS, Rounding
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.qp import least_norm
 
@@ -20,9 +21,11 @@ _GROWTH_ROUNDS, _GROWTH_ACCURACY = 20, 1e-4
 class Monitor:
     """Looks for Δ and w with x⁺ − A x − B u = Bp Δ q, to the rounding in root mean square."""
 
-    def __init__(self, stage: Stage, origin: Array | None = None) -> None:
+    def __init__(
+        self, stage: Stage, origin: Array | None = None, feeds: Feeds | None = None
+    ) -> None:
         """`origin` is the operating point (x, u), whose size sets the rounding."""
-        self._stage, n = stage, len(stage.A)
+        self._stage, self._feeds, n = stage, feeds, len(stage.A)
         sizes = np.r_[stage.scales.x, stage.scales.u]
         origin = np.zeros(len(sizes)) if origin is None else origin
         self._rounding = Rounding(np.r_[sizes, sizes[:n]], np.r_[origin, origin[:n]])
@@ -53,9 +56,8 @@ class Monitor:
         )
         self._box = np.vstack((np.eye(len(owner)), -np.eye(len(owner))))
 
-    def _generators(self, x: Array, u: Array, step: int | None) -> Array:
+    def _generators(self, x: Array, u: Array, offset: Array) -> Array:
         stage = self._stage
-        offset = self._offsets[-1 if step is None else step]
         q = stage.Cq @ x + stage.Dqu @ u + offset
         lines = (self._Bp_of_scalar * q[self._scalar_q]) @ self._scalar
         if not self._Bp_of_full.size:
@@ -67,21 +69,39 @@ class Monitor:
         return np.sqrt(self._member @ coefficients**2)  # type: ignore[no-any-return]
 
     def _normalised(
-        self, x: Array, u: Array, following: Array, step: int | None
+        self,
+        x: Array,
+        u: Array,
+        following: Array,
+        step: int | None,
+        preview: Mapping[str, Array] | None = None,
     ) -> tuple[Array, Array]:
         """Return the generators and the residual, in units of the tolerance."""
         stage = self._stage
         rounding = self._rounding.in_a_transition(np.concatenate((x, u, following)))
         tolerance = TOLERANCE + self._rounding_effect @ rounding
         residual = (following - stage.A @ x - stage.B @ u) / stage.scales.x
-        return self._generators(x, u, step) / tolerance[:, None], residual / tolerance
+        offsets = self._offsets
+        if preview and self._feeds and step is not None:
+            offsets = self._feeds.tightened(offsets, self._feeds.lengths(preview))
+            residual -= self._Bp[:, self._feeds.columns] @ self._feeds.pushes(preview)[0][step]
+        offset = offsets[-1 if step is None else step]
+        return self._generators(x, u, offset) / tolerance[:, None], residual / tolerance
 
-    def explains(self, x: Array, u: Array, following: Array, step: int | None = None) -> bool:
+    def explains(
+        self,
+        x: Array,
+        u: Array,
+        following: Array,
+        step: int | None = None,
+        preview: Mapping[str, Array] | None = None,
+    ) -> bool:
         """Return whether `following` can follow (x, u) under the bounds of a step of the horizon.
 
-        With no step, the largest disturbance bound applies. False rests on a proof.
+        With no step, the largest disturbance bound applies. With one, so does the `preview` of the
+        plan that it is a step of. False rests on a proof.
         """
-        G, residual = self._normalised(x, u, following, step)
+        G, residual = self._normalised(x, u, following, step, preview)
         if residual @ residual <= len(residual) or self._guess_explains(G, residual):
             return True
         for bounds in self._gauge(G, residual):
