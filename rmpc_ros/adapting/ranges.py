@@ -12,8 +12,8 @@ from rmpc_ros.problem.definition import MeasuredParameter
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.problem.intervals import Interval
 
-_LINGER = 0.1  # of a band's core, by which a measurement may leave it before the next is sought
-_STEPS_TO_CHANGE = 5  # for which a band still holds then, if the parameter has its greatest rate
+_LINGER = 0.05  # of a band's core, by which a measurement may leave it before the next is sought
+_STEPS_TO_CHANGE = 4  # for which a band still holds then, if the parameter has its greatest rate
 _WORTHWHILE = 0.6  # of the planned range's width, to which a learnt one must have shrunk
 _FINEST_OF_FILE, _FINEST_OF_VALUE = 1 / 256, 0.02  # widths below which no more is gained
 _CELLS = 4  # at least so many lie across a learnt range, which is rounded outwards to them
@@ -26,7 +26,7 @@ class Bands:
         self._low, high = problem.ranges[parameter.name]
         self._core, timing = (high - self._low) / parameter.bands, features_of(problem).timing
         seconds = _STEPS_TO_CHANGE * problem.sample_time + (timing.history if timing else 0.0)
-        travel = parameter.rate * seconds if parameter.rate < math.inf else _LINGER * self._core
+        travel = parameter.rate * seconds if parameter.rate < math.inf else self._core / 4
         beyond = _LINGER * self._core + 2 * parameter.accuracy + travel
         starts = (self._low + number * self._core for number in range(parameter.bands))
         self.ranges = [

@@ -12,6 +12,7 @@ from rmpc_ros.problem import intervals
 from rmpc_ros.problem.intervals import Interval
 
 _PIECES = 64  # into which the box is cut when a parameter occurs twice in a term
+_WINDOWS = 64  # places along a parameter's range at which a short move is judged
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,19 @@ class Term:
         low, high = Term(tuple(moving)).range(box)
         held = Term(tuple(f for f in self.factors if f not in moving)).range(box)
         return max(map(abs, held)) * (high - low) / 2
+
+    def sway_within(
+        self, box: Mapping[str, Interval], varying: Set[str], travel: Mapping[str, float]
+    ) -> float:
+        """As `sway`, where some parameters move by no more than their `travel`."""
+        bounds = [self.sway(box, varying)]
+        for name in travel.keys() & self.parameters.keys():
+            (low, high), most = box[name], travel[name]
+            # Every such move begins between two of these places, and so lies in one window.
+            places = [low + (high - low) * i / _WINDOWS for i in range(_WINDOWS + 1)]
+            windows = [(a, min(b + most, high)) for a, b in itertools.pairwise(places)]
+            bounds.append(max(self.sway({**box, name: each}, varying) for each in windows))
+        return min(bounds)
 
 
 @lru_cache(maxsize=1024)

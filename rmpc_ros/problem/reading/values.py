@@ -85,11 +85,14 @@ class Reader:
         """A matrix of formulas that were worked out from `entry`, which an error names."""
         return self._affines([[entry] * len(row) for row in trees], trees)
 
-    def sway(self, varying: Set[str]) -> dict[str, float]:
-        """For each term, half the width over which its δ can move within one sample."""
+    def sway(self, varying: Set[str], travel: Mapping[str, float] | None = None) -> dict[str, float]:
+        """For each term, half the width over which its δ can move within one sample.
+
+        `travel` has the most by which some of the `varying` parameters move in that time.
+        """
         box = {name: (each.low, each.high) for name, each in self.parameters.items()}
         return {
-            name: min(1.0, term.sway(box, varying) / span.radius)
+            name: min(1.0, term.sway_within(box, varying, travel or {}) / span.radius)
             for name, (term, span) in self.terms.items()
         }
 

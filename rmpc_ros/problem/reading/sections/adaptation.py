@@ -16,7 +16,7 @@ from rmpc_ros.problem.reading.entry import Entry
 from rmpc_ros.problem.reading.forms.disturbance import disturbance_fields
 from rmpc_ros.problem.reading.values import Reader
 
-_BANDS = (8, 4, 3, 2, 2, 2)  # for each of one, two, … measured parameters, unless the file says
+_BANDS = (16, 5, 3, 2, 2, 2)  # for each of one, two, … measured parameters, unless the file says
 
 
 def read_adaptation(

@@ -125,16 +125,16 @@ def read_statement(document: Entry, default_name: str, folder: Path) -> Statemen
     model = without_dynamics(fields["model"], n, m) if by_equations else fields["model"]
     plant = read_plant(model, reader, n, m, horizon)
     adaptation = read_adaptation(document, model, reader, plant.model)
-    if adaptation and plant.continuous:  # what is measured need not wait for a tick to change
-        moving = {each.name for each in adaptation.parameters if each.rate}
-        plant = replace(plant, varying=plant.varying | moving)
+    measured = adaptation.parameters if adaptation and plant.continuous else ()
+    travel = {each.name: each.rate * sample_time for each in measured if each.rate}
+    plant = replace(plant, varying=plant.varying.union(travel))  # they need not wait for a tick
     limit_reader = LimitReader(reader, plant.model, names, outputs)
     limits = limit_reader.constraints(fields["constraints"]) if "constraints" in fields else []
     terminal = _terminal_kind(fields.get("terminal"))
     if terminal == "polytope":
         limits += limit_reader.polytope(fields["terminal"])
     cost = read_cost(fields["cost"], reader, plant.model, names)
-    sway = reader.sway(plant.varying)
+    sway = reader.sway(plant.varying, travel)
     _refuse_varying_limits(plant, limits, sway)
 
     # Where the plant works, and how it is simulated.
