@@ -10,6 +10,7 @@ find_package(std_msgs REQUIRED)
 rosidl_generate_interfaces(${PROJECT_NAME}
   msg/Command.msg
   msg/Prediction.msg
+  msg/Ranges.msg
   msg/Reference.msg
   msg/State.msg
   msg/Status.msg

@@ -34,19 +34,39 @@ def generate_launch_description():
                 default_value="constant",
                 description="How k moves: constant (at 1), random, jumping, sine or pumping.",
             ),
+            DeclareLaunchArgument(
+                "learn",
+                default_value="false",
+                choices=["true", "false", "True", "False"],
+                description="Take k to be constant, and learn it.",
+            ),
             DeclareLaunchArgument("namespace", default_value="", description="Of both nodes."),
             OpaqueFunction(function=start_nodes),
         ]
     )
 
 
+def problem_name(arguments):
+    """The problem that learns has the plant of mass_spring, and so shares its table."""
+    if arguments["learn"].lower() != "true":
+        return arguments["problem"]
+    if arguments["problem"] != "mass_spring":
+        raise ValueError(f"learn:=true needs problem:=mass_spring, not {arguments['problem']}")
+    if arguments["variation"] != "constant":
+        raise ValueError(
+            f"learn:=true takes k to be constant, but variation:={arguments['variation']} moves it"
+        )
+    return "mass_spring_constant"
+
+
 def start_nodes(context):
     arguments = context.launch_configurations
     share = Path(get_package_share_directory("rmpc_ros"))
     params_file = str(share / "config" / "mass_spring.params.yaml")
-    stem = share / "config" / arguments["problem"]
+    problem_file = str(share / "config" / f"{problem_name(arguments)}.yaml")
+    table_file = str(share / "config" / f"{arguments['problem']}.table.npz")
 
-    plant = {"problem_file": f"{stem}.yaml", "variation": arguments["variation"]}
+    plant = {"problem_file": problem_file, "variation": arguments["variation"]}
     if arguments["stiffness"] != "auto":
         plant["parameters"] = f"k={arguments['stiffness']}"
     simulator = Node(
@@ -62,8 +82,8 @@ def start_nodes(context):
         launch_arguments=[
             ("namespace", arguments["namespace"]),
             ("params_file", params_file),
-            ("problem_file", f"{stem}.yaml"),
-            ("table_file", f"{stem}.table.npz"),
+            ("problem_file", problem_file),
+            ("table_file", table_file),
             ("method", arguments["method"]),
             ("grouping", "single" if arguments["problem"] == "mass_spring_published" else "auto"),
         ],

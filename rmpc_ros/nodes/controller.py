@@ -6,6 +6,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +18,11 @@ from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackRet
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.arguments import as_trajectory
 from rmpc_ros.control.ladder import Ladder
+from rmpc_ros.control.regime import Recipe
 from rmpc_ros.control.watchdog.first_plan import first_with_a_plan
 from rmpc_ros.control.watchdog.supervisor import SolverError, Supervisor
 from rmpc_ros.control.watchdog.worker import Setup
+from rmpc_ros.control.workshop import Workshop
 from rmpc_ros.nodes.action import TrajectoryAction
 from rmpc_ros.nodes.controller_topics import Topics
 from rmpc_ros.nodes.endpoints import advertise
@@ -27,6 +30,7 @@ from rmpc_ros.nodes.health import ERROR, OK, WARN, diagnostic
 from rmpc_ros.nodes.loop import Configuration, Loop
 from rmpc_ros.nodes.parameters import Parameters, find_file
 from rmpc_ros.nodes.runtime import STEADY, ros_process, spin
+from rmpc_ros.nodes.services.announcement import ChangeAnnouncements
 from rmpc_ros.nodes.transport import without_shared_memory
 from rmpc_ros.offline import Table, load_table
 from rmpc_ros.problem import Problem, load_problem
@@ -59,7 +63,9 @@ class ControllerNode(LifecycleNode):
             self._on_reference,
             self._on_trajectory,
             self._on_standard_reference,
+            self._on_measurement,
         )
+        self._announcements = ChangeAnnouncements(self, self._announce_change)
         self._diagnostics = advertise(self, DiagnosticArray, "/diagnostics")
         self._values = Parameters(self, CONTROLLER, self._on_parameters)
         self.add_on_set_parameters_callback(self._keep_clock)  # rclpy runs the newest first
@@ -83,6 +89,8 @@ class ControllerNode(LifecycleNode):
     def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
         assert self._configuration is not None
         self._configuration.supervisor.reset()
+        if self._configuration.learns:  # the plant may have changed while nobody watched
+            self._configuration.ladder.announce_change(0)
         self._loop = Loop(self, self._topics, self._configuration)
         self._lifecycle = (OK, "active")
         return SUCCESS
@@ -115,6 +123,11 @@ class ControllerNode(LifecycleNode):
         trace = "".join(traceback.format_exception(error))
         self.get_logger().error(trace, throttle_duration_sec=5.0)
 
+    def wind_up(self) -> bool:
+        """Stop controlling, and return whether every caller has had a reply."""
+        self._stop_loop()
+        return not self._announcements.unanswered
+
     def destroy_node(self) -> None:
         self._release()
         self._topics.flush()
@@ -133,6 +146,8 @@ class ControllerNode(LifecycleNode):
 
         candidates = with_state_ages(problem) if on_grid else [problem]
         configuration = self._prepare_first_with_a_plan(candidates, table, values, wiring)
+        if problem.adaptation:  # only now, so that no candidate prepares its bands in vain
+            configuration = self._with_workshop(configuration, table, values)
         self.get_logger().info(f"grouping {configuration.supervisor.choice}")
         if len(candidates) > 1 and (timing := features_of(configuration.problem).timing):
             self.get_logger().info(f"the file states no state_age, so it is {timing.oldest:g} s")
@@ -142,7 +157,11 @@ class ControllerNode(LifecycleNode):
         ):
             self.get_logger().warning(warning)
         return replace(
-            configuration, on_grid=on_grid, action=self._action, safe_input_warning=warning
+            configuration,
+            on_grid=on_grid,
+            action=self._action,
+            safe_input_warning=warning,
+            announcements=self._announcements,
         )
 
     def _prepare_first_with_a_plan(
@@ -181,19 +200,39 @@ class ControllerNode(LifecycleNode):
         )
         try:
             supervisor.start(self._stopping)
-            ladder = Ladder(
-                settings.problem,
-                table,
-                supervisor.terminal,
-                vector_of("safe_input", values["safe_input"], problem.inputs),
-                values["on_broken_limit"],
-            )
+            ladder = _ladder(settings.problem, table, supervisor, values)
             rest = standstill(problem) if values["on_activate"] == "hold" else None
         except BaseException:
             supervisor.close()
             raise
         target = Target(problem, wiring.trajectory_fields, settings.reference, rest)
         return Configuration(problem, settings, wiring, target, ladder, supervisor)
+
+    def _with_workshop(
+        self, configuration: Configuration, table: Table | None, values: dict[str, Any]
+    ) -> Configuration:
+        """Add what prepares the controllers of narrower ranges, and a ladder that uses them."""
+        settings, supervisor = configuration.settings, configuration.supervisor
+        choices = values["grouping"], values["solver"], settings.method, values["on_broken_limit"]
+        with ExitStack() as on_error:
+            on_error.callback(supervisor.close)
+            workshop = Workshop(
+                Recipe(settings.problem, *choices),
+                deliver=supervisor.add_planner,
+                withdraw=supervisor.drop_planner,
+            )
+            on_error.callback(workshop.close)
+            workshop.start(self._stopping)
+            ladder = _ladder(settings.problem, table, supervisor, values, workshop)
+            on_error.pop_all()
+        return replace(configuration, ladder=ladder, workshop=workshop)
+
+    def _announce_change(self) -> None:
+        if self._configuration and not self._configuration.learns:
+            raise ValueError("nothing is learnt, as the problem file has no model.constant")
+        if self._loop is None:
+            raise ValueError("the controller is not active; it learns afresh on each activation")
+        self._loop.announce_change()
 
     def _serve_action(self, name: str) -> None:
         """The server outlasts a cleanup, so that the result of its last goal is still delivered."""
@@ -220,11 +259,15 @@ class ControllerNode(LifecycleNode):
         self._stop_loop()
         configuration, self._configuration = self._configuration, None
         if configuration:
-            configuration.supervisor.close()
+            configuration.close()
 
     def _on_state(self, topic: str, message: Any) -> None:
         if self._loop:
             self._loop.on_state(topic, message)
+
+    def _on_measurement(self, topic: str, message: Any) -> None:
+        if self._loop:
+            self._loop.on_measurement(topic, message)
 
     def _on_solver_news(self) -> None:
         if self._loop:
@@ -278,6 +321,8 @@ class ControllerNode(LifecycleNode):
         if any(name.startswith("cost.") for name in changes):
             configuration.supervisor.set_cost(settings.problem.cost)
             configuration.ladder.set_cost(settings.problem.cost)
+            if configuration.workshop:
+                configuration.workshop.set_cost(settings.problem.cost)
 
     def _keep_clock(self, parameters: list[Any]) -> SetParametersResult:
         """rclpy would switch the clock under the running ticks."""
@@ -317,6 +362,20 @@ class ControllerNode(LifecycleNode):
         service.callback = guarded
 
 
+def _ladder(
+    problem: Problem,
+    table: Table | None,
+    supervisor: Supervisor,
+    values: dict[str, Any],
+    workshop: Workshop | None = None,
+) -> Ladder:
+    safe_input = vector_of("safe_input", values["safe_input"], problem.inputs)
+    on_broken_limit = values["on_broken_limit"]
+    return Ladder(
+        problem, table, supervisor.terminal, safe_input, on_broken_limit, workshop=workshop
+    )
+
+
 def _has_first_plan(configuration: Configuration, stopping: Callable[[], bool]) -> bool:
     """Return whether the solver finds a plan from the file's own start state."""
     ladder, supervisor = configuration.ladder, configuration.supervisor
@@ -333,7 +392,7 @@ def main() -> int:
     with ros_process() as stopping:
         node = ControllerNode(stopping)
         try:
-            spin(node, stopping, node.on_fault)
+            spin(node, stopping, node.on_fault, node.wind_up)
         finally:
             node.destroy_node()
     return 0

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -13,14 +13,17 @@ import numpy as np
 from rclpy.duration import Duration
 from rclpy.node import Node
 from rclpy.subscription import Subscription
+from rosgraph_msgs.msg import Clock
 from std_msgs.msg import Header
 
 from rmpc_ros.arrays import Array
-from rmpc_ros.msg import Prediction, Reference, Status
-from rmpc_ros.nodes.endpoints import advertise, message_class, subscribe, to_stamp
+from rmpc_ros.msg import Prediction, Ranges, Reference, Status
+from rmpc_ros.nodes.endpoints import advertise, message_class, subscribe, to_stamp, waiting_messages
 from rmpc_ros.prediction.step import Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.signals.fields import PACKAGES, from_stamp
+from rmpc_ros.signals.measurements.inbox import Measurements
+from rmpc_ros.signals.sources import StateSource
 from rmpc_ros.signals.wiring import Wiring
 
 # The parts of a split JointState come back to back, and none may push another out of the queue.
@@ -37,6 +40,7 @@ class TickInput:
     x: Array
     reference: Array  # (n,), at step 0
     gap: bool  # it does not follow the last tick's sample
+    measured: Measurements = field(default_factory=Measurements)
 
 
 class Topics:
@@ -53,17 +57,22 @@ class Topics:
         on_reference: Callable[[Array], None],
         on_trajectory: Callable[[Any], None],
         on_standard_reference: Callable[[Any], None] = lambda message: None,
+        on_measurement: Callable[[str, Any], None] = lambda topic, message: None,
     ) -> None:
         self._node, self._clock = node, node.get_clock()
         self._on_state, self._on_trajectory = on_state, on_trajectory
         self._on_standard_reference = on_standard_reference
-        self.message_number: int | None = None  # that its publisher gave the state in hand
+        self._on_measurement = on_measurement
+        self.message_number: int | None = None  # that its publisher gave the message in hand
         self._wiring: Wiring | None = None
         self._on_grid = False
         self._command: Any = None
         self._subscriptions: list[Any] = []
+        self._measured_topics: set[str] = set()
+        self._measured_alone: dict[str, Any] = {}  # the subscriptions that carry no state, by topic
         self._status = advertise(node, Status, "~/status")
         self._prediction = advertise(node, Prediction, "~/prediction")
+        self._ranges = advertise(node, Ranges, "~/ranges")
 
         def reference(message: Reference) -> None:
             on_reference(np.array(message.x))
@@ -79,8 +88,15 @@ class Topics:
         for topic, name in types.items():
             with _naming("state_sources", topic):
                 depth = _DEEP_QUEUE if name == "JointState" or on_grid else 1
-                receive = self._on_numbered_state if _HAS_MESSAGE_INFO else self._on_state
-                self._subscribe(name, topic, partial(receive, topic), False, depth)
+                self._subscribe(name, topic, _receiver(self._take_state, topic), False, depth)
+        for source in (each.source for each in wiring.measured):
+            topic = source.topic
+            self._measured_topics.add(topic)
+            if topic not in types and topic not in self._measured_alone:
+                with _naming("measured_sources", topic):
+                    receive = _receiver(self._take_timed_measurement, topic)
+                    self._subscribe(source.type, topic, receive, False, _DEEP_QUEUE)
+                self._measured_alone[topic] = self._subscriptions[-1]
         if form := wiring.reference:
             with _naming("reference_topic", form.topic):
                 self._subscribe(form.type, form.topic, self._on_standard_reference, True, 1)
@@ -91,6 +107,12 @@ class Topics:
         with _naming("command_topic", command.topic):
             self._command = advertise(self._node, message_class(command.type), command.topic)
         self._wiring, self._on_grid = wiring, on_grid
+
+    def fetch_measurements(self) -> None:
+        """Hand on those that have arrived, which the executor might get to only after a tick."""
+        for topic, subscription in self._measured_alone.items():
+            for message, info in waiting_messages(subscription):
+                self._take_measurement(topic, message, info)
 
     def send_command(self, u: Array, state_stamp: int = 0) -> Header:
         assert self._wiring is not None
@@ -111,10 +133,12 @@ class Topics:
     def explain(
         self, problem: Problem, tick: TickInput, step: Step, missed: bool, sent: Header
     ) -> Status:
-        """Publish the status and the prediction of a command that has gone out."""
+        """Publish the status, the prediction and the ranges of a command that has gone out."""
         status = _status(sent, tick, step, missed)
         self._status.publish(status)
         self._prediction.publish(_prediction(problem, tick, step))
+        if problem.adaptation:
+            self._ranges.publish(_ranges(status, step))
         return status
 
     def flush(self) -> None:
@@ -127,11 +151,15 @@ class Topics:
         found = self._node.get_publishers_info_by_topic(topic)
         return [f"{each.node_namespace.rstrip('/')}/{each.node_name}" for each in found]
 
-    def loose_ends(self) -> list[str]:
-        """Say which sources nothing publishes, and where else their type is to be had."""
+    def loose_ends(self, sources: Iterable[StateSource] | None = None) -> list[str]:
+        """Say which sources nothing publishes, and where else their type is to be had.
+
+        By default, they are those of the state.
+        """
         assert self._wiring is not None
         node, found = self._node, []
-        for topic, name in {each.topic: each.type for each in self._wiring.sources}.items():
+        sources = self._wiring.sources if sources is None else sources
+        for topic, name in {each.topic: each.type for each in sources}.items():
             kind, resolved = f"{PACKAGES[name]}/msg/{name}", node.resolve_topic_name(topic)
             types = {each.topic_type for each in node.get_publishers_info_by_topic(topic)}
             if kind in types:
@@ -153,9 +181,23 @@ class Topics:
             return ""
         return f"nothing takes the {self._command.msg_type.__name__} on {self._command.topic_name}"
 
-    def _on_numbered_state(self, topic: str, message: Any, info: dict[str, Any]) -> None:
+    def _take_state(self, topic: str, message: Any, info: dict[str, Any]) -> None:
         self.message_number = info.get("publication_sequence_number")
+        if topic in self._measured_topics:  # first, since the state may start a tick
+            self._on_measurement(topic, message)
         self._on_state(topic, message)
+
+    def _take_measurement(self, topic: str, message: Any, info: dict[str, Any]) -> None:
+        self.message_number = info.get("publication_sequence_number")
+        self._on_measurement(topic, message)
+
+    def _take_timed_measurement(self, topic: str, message: Any, info: dict[str, Any]) -> None:
+        """Read any simulated time first, or a message without a stamp could seem a step old."""
+        for subscription in self._node.subscriptions:
+            if subscription.msg_type is Clock:
+                for time, _ in waiting_messages(subscription):
+                    subscription.callback(time)
+        self._take_measurement(topic, message, info)
 
     def _subscribe(
         self, name: str, topic: str, callback: Callable, reliable: bool, depth: int
@@ -172,7 +214,13 @@ class Topics:
             self._node.destroy_publisher(self._command)
         while self._subscriptions:
             self._node.destroy_subscription(self._subscriptions.pop())
+        self._measured_topics, self._measured_alone = set(), {}
         self._wiring = self._command = None
+
+
+def _receiver(take: Callable[[str, Any, dict[str, Any]], None], topic: str) -> Callable:
+    """Return a subscription's callback, which asks for each message's info if rclpy has any."""
+    return partial(take, topic) if _HAS_MESSAGE_INFO else lambda message: take(topic, message, {})
 
 
 @contextmanager
@@ -212,6 +260,16 @@ def _status(header: Header, tick: TickInput, step: Step, missed: bool) -> Status
     )
 
 
+def _ranges(status: Status, step: Step) -> Ranges:
+    return Ranges(
+        header=status.header,
+        state_stamp=status.state_stamp,
+        names=list(step.ranges),
+        low=[float(low) for low, _ in step.ranges.values()],
+        high=[float(high) for _, high in step.ranges.values()],
+    )
+
+
 def _prediction(problem: Problem, tick: TickInput, step: Step) -> Prediction:
     message = Prediction(
         sample_time=float(problem.sample_time),
@@ -220,6 +278,6 @@ def _prediction(problem: Problem, tick: TickInput, step: Step) -> Prediction:
     )
     message.header.stamp = to_stamp(tick.stamp)
     if step.prediction is not None:
-        for field in ("states", "inputs", "lower", "upper"):
-            setattr(message, field, getattr(step.prediction, field).ravel().tolist())
+        for part in ("states", "inputs", "lower", "upper"):
+            setattr(message, part, getattr(step.prediction, part).ravel().tolist())
     return message

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from typing import Any
 
@@ -43,6 +43,20 @@ def subscribe(
     return node.create_subscription(
         message_type, topic, callback, qos, qos_overriding_options=_OVERRIDABLE
     )
+
+
+def waiting_messages(subscription: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Take what is in a subscription's queue ahead of the executor, each with rclpy's info.
+
+    rclpy has no public way to do so. Its executor takes them like this, and allows for a queue
+    that it then finds empty.
+    """
+    for _ in range(max(subscription.qos_profile.depth, 1)):  # a flood must not hold the caller
+        with subscription.handle:
+            taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
+        if taken is None:
+            return
+        yield taken
 
 
 def to_stamp(nanoseconds: int) -> Any:

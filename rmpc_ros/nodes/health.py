@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
@@ -12,9 +12,12 @@ from rmpc_ros.control.ladder import TIMING_FAULT
 from rmpc_ros.control.watchdog.supervisor import Supervisor
 from rmpc_ros.msg import Status
 from rmpc_ros.prediction.step import Source
+from rmpc_ros.problem.definition import Adaptation
 from rmpc_ros.signals.timekeeper import Timekeeper
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+
+UNMEASURED = "planning without a measurement"
 
 _LATENCY_WINDOW = 1000  # ticks
 
@@ -29,7 +32,12 @@ def diagnostic(
 class Health:
     """The record of one activation."""
 
-    def __init__(self, sample_time: float, timekeeper: Timekeeper | None = None) -> None:
+    def __init__(
+        self,
+        sample_time: float,
+        timekeeper: Timekeeper | None = None,
+        adaptation: Adaptation | None = None,
+    ) -> None:
         self._sample_time, self._timekeeper = sample_time, timekeeper
         self._states_latency = timekeeper is not None and timekeeper.timing is not None
         self._worst: dict[str, tuple[bytes, str]] = {}
@@ -39,6 +47,10 @@ class Health:
         self._counts: Counter[str] = Counter()
         self._latencies: deque[float] = deque(maxlen=_LATENCY_WINDOW)
         self._rejection = ""
+        self._adaptation = adaptation
+        self._ranges: Mapping[str, tuple[float, float]] = {}
+        self._unmeasured: list[str] = []  # the causes at the last tick
+        self._fallbacks: Counter[str] = Counter()  # ticks, by the name that was not measured
 
     def note(self, part: str, level: bytes, message: str) -> None:
         if part not in self._worst or level >= self._worst[part][0]:
@@ -55,6 +67,19 @@ class Health:
         self._counts["gaps"] += status.gap
         self._counts["timing faults"] += TIMING_FAULT in status.detail
         self._judge(status)
+
+    def record_adaptation(
+        self, ranges: Mapping[str, tuple[float, float]], unmeasured: Mapping[str, str]
+    ) -> None:
+        """Take note of a tick's ranges, and of why each measurement that it lacked was left out."""
+        self._ranges, self._unmeasured = ranges, list(unmeasured.values())
+        self._fallbacks.update(unmeasured.keys())
+        self.explain_unmeasured()
+
+    def explain_unmeasured(self, hints: Sequence[str] = ()) -> None:
+        if self._unmeasured:
+            causes = "; ".join((*self._unmeasured, *hints))
+            self.note("measurements", WARN, f"{UNMEASURED}: {causes}")
 
     def record_rejection(self, message: str) -> None:
         self._rejection = message
@@ -140,4 +165,19 @@ class Health:
             "solver": {**counts("deadline misses"), **process},
             "model": counts("violations"),
             "reference": reference,
+            **self._adaptation_values(),
         }
+
+    def _adaptation_values(self) -> dict[str, dict[str, object]]:
+        if self._adaptation is None:
+            return {}
+        parts: dict[str, dict[str, object]] = {
+            "ranges": {
+                name: f"[{low:.6g}, {high:.6g}]" for name, (low, high) in self._ranges.items()
+            }
+        }
+        if names := self._adaptation.measured:
+            parts["measurements"] = {
+                f"ticks without {name}": self._fallbacks[name] for name in names
+            }
+        return parts

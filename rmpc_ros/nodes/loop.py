@@ -7,7 +7,7 @@ instead: it pauses at its `yield`, and goes on when the solver finishes or the d
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,11 +16,13 @@ from rclpy.node import Node
 
 from rmpc_ros.control.ladder import TIMING_FAULT, Ladder
 from rmpc_ros.control.watchdog.supervisor import Delivery, DeliveryStatus, Supervisor
+from rmpc_ros.control.workshop import Workshop
 from rmpc_ros.nodes.action import TrajectoryAction
 from rmpc_ros.nodes.controller_topics import TickInput, Topics
-from rmpc_ros.nodes.health import ERROR, Health
+from rmpc_ros.nodes.health import ERROR, UNMEASURED, WARN, Health
 from rmpc_ros.nodes.outbox import Outbox
 from rmpc_ros.nodes.runtime import PATIENCE, STEADY, Alarm, ClockAlarm
+from rmpc_ros.nodes.services.announcement import ChangeAnnouncements
 from rmpc_ros.nodes.ticks import GridTicks, LockedTicks
 from rmpc_ros.prediction.carry import milliseconds
 from rmpc_ros.prediction.plan import Request, not_optimised
@@ -28,15 +30,17 @@ from rmpc_ros.prediction.step import Failure, Source, Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.signals.grid import Due
+from rmpc_ros.signals.measurements.inbox import Inbox, Measurements
 from rmpc_ros.signals.publishers import Publishers
 from rmpc_ros.signals.settings import Settings
-from rmpc_ros.signals.sources import Assembler
+from rmpc_ros.signals.sources import Assembler, StateSource
 from rmpc_ros.signals.target import Target
 from rmpc_ros.signals.timekeeper import Timekeeper
 from rmpc_ros.signals.wiring import Wiring
 
 _QUIET_START = 1.0  # seconds, in which the topics may still be matching
 _MANY_TICKS = 20
+_OUT_OF_RANGE = "is out of range"  # as the ladder's detail says of a measurement
 _SILENCE = (0.1, 1.5, 1.0)  # after which a publisher has gone: least seconds, sample times, most
 
 
@@ -53,6 +57,18 @@ class Configuration:
     on_grid: bool = False
     action: TrajectoryAction | None = None
     safe_input_warning: str = ""  # how the plant moves under the safe input, if it does
+    workshop: Workshop | None = None  # if anything is learnt or measured
+    announcements: ChangeAnnouncements | None = None
+
+    @property
+    def learns(self) -> bool:
+        return bool(self.problem.adaptation and self.problem.adaptation.constant)
+
+    def close(self) -> None:
+        """End the child processes."""
+        if self.workshop:
+            self.workshop.close()
+        self.supervisor.close()
 
 
 class Loop:
@@ -65,17 +81,15 @@ class Loop:
         self._topics, self._configuration = topics, configuration
         self._ladder, self._supervisor = configuration.ladder, configuration.supervisor
         self._timekeeper = Timekeeper(problem, configuration.on_grid)
-        self.health = Health(problem.sample_time, self._timekeeper)
+        self.health = Health(problem.sample_time, self._timekeeper, problem.adaptation)
 
         period, timing = problem.sample_time, features_of(problem).timing
         longest_delay = round(period * 1e9) if wiring.by_arrival else None
         self.parts = Assembler(wiring.sources, problem.states, longest_delay)
-        silence = min(max(_SILENCE[0], _SILENCE[1] * period), _SILENCE[2])
-        self._publishers = {
-            source.topic: Publishers(silence, partial(self._has_several_publishers, source.topic))
-            for source in wiring.sources
-            if source.type == "JointState"
-        }
+        self._inbox = Inbox(wiring.measured, round(period * 1e9), wiring.by_arrival)
+        self._unmeasured: dict[str, str] = {}  # at the last tick, with the causes
+        self._state_publishers = self._publishers_of(wiring.sources)
+        self._measured_publishers = self._publishers_of(each.source for each in wiring.measured)
         self._ticks: GridTicks | LockedTicks = LockedTicks(period, self._begin)
         if configuration.on_grid and timing:
             self._ticks = GridTicks(node, timing, self._begin)
@@ -86,6 +100,7 @@ class Loop:
         self._holding = False  # the plant has our last answer, and not the safe input
         self._unsolved = 0  # ticks in a row
         self._unsolved_told = False
+        self._change_time = 0.0  # of the last announcement
         self._deadline = Alarm(node, self._finish_waiting_tick, STEADY)
         self._clock_deadline = ClockAlarm(node, self._finish_waiting_tick)
         # A paused simulation is not a stale state, and a step of the system clock delays nothing.
@@ -102,13 +117,15 @@ class Loop:
         if fault := self._timekeeper.tick_fault(due.stamp):
             self._ladder.doubt(fault)
 
-        # 2. Begin the ladder's tick, with the reference that holds at the tick's time.
+        # 2. Begin the ladder's tick, with the reference and the measurements at the tick's time.
         *earlier, (x, age) = ((x, (due.stamp - stamp) / 1e9) for x, stamp in due.samples)
         for sample in earlier:
             self._ladder.measure(*sample)
-        target = self._configuration.target
-        request = self._ladder.observe(x, target.at(due.stamp), age)
-        tick = TickInput(due.stamp, self._ladder.state, target.states[0], self._gap)
+        target, measured = self._configuration.target, self._measurements(due.stamp)
+        request = self._ladder.observe(
+            x, target.at(due.stamp), age, measured=measured.values, measured_ages=measured.ages
+        )
+        tick = TickInput(due.stamp, self._ladder.state, target.states[0], self._gap, measured)
         self._gap = False
 
         # 3. Ask the solver process, and pause until it has finished or the deadline has come.
@@ -121,7 +138,7 @@ class Loop:
 
         # 4. Let the ladder choose the input, with whatever answer has come.
         step = self._ladder.decide(delivery.answer, delivery.failure)
-        detail = _detail(step, delivery, settings.method)
+        detail = _detail(step, delivery, settings.method, measured)
         step = step.but(solve_time=time.monotonic() - started, detail=detail)
 
         # 5. Send the command, once the latency has reached the least that the file states.
@@ -138,6 +155,8 @@ class Loop:
             step = _withheld(step, fault)
         status = self._topics.explain(configuration.problem, tick, step, delivery.missed, header)
         self.health.record_tick(status)
+        if configuration.problem.adaptation:
+            self._report_adaptation(tick, step)
         if delivery.fault or step.model_violation or not step.certified:
             self._log.warning(f"{step.source} answered: {step.detail}", throttle_duration_sec=5.0)
         self._unsolved = self._unsolved + 1 if delivery.missed and not delivery.answer else 0
@@ -155,14 +174,22 @@ class Loop:
         if configuration.action:
             configuration.action.on_tick(tick.x, tick.stamp)
 
+    def _report_adaptation(self, tick: TickInput, step: Step) -> None:
+        names = [each.name for each in self._configuration.wiring.measured]
+        self._unmeasured = _refused(step, names) | tick.measured.faults
+        self.health.record_adaptation(step.ranges, self._unmeasured)
+        if self._unmeasured:
+            causes = "; ".join(self._unmeasured.values())
+            self._log.warning(f"{UNMEASURED}: {causes}", throttle_duration_sec=5.0)
+        self._grant_change_if_safe()
+
     def on_state(self, topic: str, message: Any) -> None:
         """Put the message into the state. If that completes a sample, it may start a tick."""
         settings, now = self._configuration.settings, self._now()
         timeout, skew = settings.state_timeout * 1e9, settings.state_skew * 1e9
+        accepts = partial(self._accepts, self._state_publishers.get(topic))
         try:
-            sample = self.parts.take(
-                topic, message, now, timeout, skew, partial(self._accepts, topic)
-            )
+            sample = self.parts.take(topic, message, now, timeout, skew, accepts)
         except ValueError as error:
             self._reject(topic, str(error))
             return
@@ -172,6 +199,30 @@ class Loop:
                 self._staleness.set(settings.state_timeout)
             self._configuration.target.see(x, now)
             self._ticks.on_sample(x, stamp, now)
+
+    def on_measurement(self, topic: str, message: Any) -> None:
+        timeout = self._configuration.settings.measurement_timeout * 1e9
+        accepts = partial(self._accepts, self._measured_publishers.get(topic))
+        self._inbox.take(topic, message, self._now(), timeout, accepts)
+
+    def _measurements(self, stamp: int) -> Measurements:
+        """Return what has come for the tick at this time, without waiting for anything."""
+        self._topics.fetch_measurements()
+        configuration, now = self._configuration, self._now()
+        timeout = configuration.settings.measurement_timeout * 1e9
+        return self._inbox.at(stamp, now, timeout, 0 if configuration.on_grid else now - stamp)
+
+    def announce_change(self) -> None:
+        """Begin the return to the file's ranges. The callers hear when it is complete."""
+        self._change_time = self._configuration.settings.change_time
+        self._ladder.announce_change(self._change_time)
+        self._log.info("a change is announced, so the controller returns to the file's ranges")
+        self._grant_change_if_safe()
+
+    def _grant_change_if_safe(self) -> None:
+        announcements = self._configuration.announcements
+        if announcements and not self._ladder.awaits_wide_plan:
+            announcements.grant(self._change_time)
 
     def _begin(self, due: Due) -> None:
         """Run a tick up to its end, or to its pause."""
@@ -211,6 +262,12 @@ class Loop:
                 self._log.warning(self.health.complaint(missing), throttle_duration_sec=5.0)
             elif unheard := self._topics.unheard_commands():
                 self._log.warning(unheard, throttle_duration_sec=30.0)
+        workshop, measured = self._configuration.workshop, self._configuration.wiring.measured
+        if silent := [each.source for each in measured if each.name in self._unmeasured]:
+            self.health.explain_unmeasured(self._topics.loose_ends(silent))
+        if workshop and workshop.fault:
+            message = f"lost the process that prepares narrower ranges: {workshop.fault}"
+            self.health.note("ranges", WARN, message)
         return self.health.report(self._supervisor, missing)
 
     def on_fault(self, message: str) -> None:
@@ -232,8 +289,18 @@ class Loop:
         ):
             timed.destroy()
 
-    def _accepts(self, topic: str, values: dict[int, float]) -> bool:
-        number, publishers = self._topics.message_number, self._publishers.get(topic)
+    def _publishers_of(self, sources: Iterable[StateSource]) -> dict[str, Publishers]:
+        """Return what tells the publishers apart, for each topic of joints."""
+        period = self._configuration.problem.sample_time
+        silence = min(max(_SILENCE[0], _SILENCE[1] * period), _SILENCE[2])
+        return {
+            source.topic: Publishers(silence, partial(self._has_several_publishers, source.topic))
+            for source in sources
+            if source.type == "JointState"
+        }
+
+    def _accepts(self, publishers: Publishers | None, values: dict[int, float]) -> bool:
+        number = self._topics.message_number
         return not (number and publishers) or publishers.accepts(number, values, time.monotonic())
 
     def _has_several_publishers(self, topic: str) -> bool:
@@ -279,6 +346,8 @@ class Loop:
             self._ladder.doubt("a command was never sent", self._timekeeper.ticks_affected(0.0))
         if self._configuration.action:
             self._configuration.action.abort(reason)
+        if self._configuration.announcements:
+            self._configuration.announcements.refuse(reason)
 
     def _cancel_deadline(self) -> None:
         self._deadline.cancel()
@@ -306,9 +375,15 @@ def _withheld(step: Step, fault: str) -> Step:
     )
 
 
-def _detail(step: Step, delivery: Delivery, method: str) -> str:
-    """Return the step's own `detail`, with what only the node knows about the solver process."""
-    notes = [step.detail, delivery.fault]
+def _refused(step: Step, names: list[str]) -> dict[str, str]:
+    """Return what the ladder says of each measurement that it has found out of range."""
+    notes = [note for note in step.detail.split("; ") if _OUT_OF_RANGE in note]
+    return {name: note for name in names for note in notes if note.startswith(f"{name} ")}
+
+
+def _detail(step: Step, delivery: Delivery, method: str, measured: Measurements) -> str:
+    """Return the step's own `detail`, with what only the node knows of solver and topics."""
+    notes = [step.detail, *measured.faults.values(), delivery.fault]
     cut_short = delivery.missed and step.source is Source.FIXED_GAIN and method != "fixed_gain"
     if cut_short and Failure.OUT_OF_TIME not in step.detail:
         notes.append(not_optimised(Failure.OUT_OF_TIME))

@@ -22,6 +22,7 @@ PATIENCE = 0.5  # seconds of real time for a simulation, which may itself be wai
 
 # Python runs a signal handler only when the executor's wait returns.
 _SIGNAL_LATENCY = 0.02
+_WIND_UP = 0.5  # seconds
 
 
 @contextmanager
@@ -70,8 +71,12 @@ def spin(
     node: Node,
     stopping: Callable[[], bool],
     on_fault: Callable[[Exception], None] | None = None,
+    wind_up: Callable[[], bool] = lambda: True,
 ) -> None:
-    """Run the node's callbacks until `stopping()`. Their errors go to `on_fault`, if given."""
+    """Run the node's callbacks until `stopping()`. Their errors go to `on_fault`, if given.
+
+    They then go on for a moment, to send the last replies, until `wind_up()` is true.
+    """
     gc.freeze()  # a full collection over everything imported would outlast a tick
     executor = _LeanExecutor()
     executor.add_node(node)
@@ -82,6 +87,9 @@ def spin(
             if on_fault is None or not rclpy.ok():
                 raise
             on_fault(error)
+    end = time.monotonic() + _WIND_UP
+    while not wind_up() and time.monotonic() < end:
+        executor.spin_once(timeout_sec=_SIGNAL_LATENCY)
 
 
 class Alarm:

@@ -10,7 +10,7 @@ import numpy as np
 from rclpy.logging import get_logger
 from rclpy.node import Node
 from sensor_msgs.msg import JointState
-from std_msgs.msg import Header
+from std_msgs.msg import Float64, Float64MultiArray, Header
 from visualization_msgs.msg import MarkerArray
 
 from rmpc_ros.arrays import Array
@@ -26,7 +26,7 @@ from rmpc_ros.problem.features import features_of, resting_input
 from rmpc_ros.signals.fields import from_stamp, joint_field, require_one_each
 from rmpc_ros.signals.schema import SIMULATOR, ParameterError
 from rmpc_ros.signals.settings import vector_of
-from rmpc_ros.signals.wiring import blaming, command_of
+from rmpc_ros.signals.wiring import blaming, command_of, default_measured_source
 from rmpc_ros.simulation import Plant
 from rmpc_ros.simulation.free_running import FreeRunning
 
@@ -67,9 +67,22 @@ class SimulatorNode(Node):
         self._markers = advertise(self, MarkerArray, "~/markers")
         if self._joint_fields:
             self._joints = advertise(self, JointState, "joint_states")
+        self._measurements = self._advertise_measurements()
         self._free = _free_running(self._plant, values)
         self._pace = self._free_pace(values) if self._free else self._stepping_pace(values)
         self._pace.start()
+
+    def _advertise_measurements(self) -> dict[str, Any]:
+        """Return a publisher for each name under `model.measured`."""
+        problem, publishers = self._plant.problem, {}
+        for name in problem.adaptation.measured if problem.adaptation else ():
+            try:
+                source = default_measured_source(problem, name)
+            except ValueError as error:
+                self.get_logger().warning(f"model.measured: {name} is not published: {error}")
+                continue
+            publishers[name] = advertise(self, message_class(source.type), source.topic)
+        return publishers
 
     def _stepping_pace(self, values: dict[str, Any]) -> Pace:
         period = round(self._plant.problem.sample_time * 1e9)
@@ -133,12 +146,22 @@ class SimulatorNode(Node):
     def _publish(self, stamp: int, u: Array) -> None:
         x = self._plant.state
         header = Header(stamp=to_stamp(stamp), frame_id=self._frame)
+        self._publish_measurements()  # first, since the state starts a tick
         self._states.publish(State(header=header, x=x.tolist()))
         self._true_states.publish(State(header=header, x=self._plant.true_state.tolist()))
         if self._joint_fields:
             self._joints.publish(self._joint_state(header, x))
         if self._markers.get_subscription_count():
             self._markers.publish(gauges(self._plant.problem, self._plant.true_state, u, header))
+
+    def _publish_measurements(self) -> None:
+        measured = self._plant.measured if self._measurements else {}
+        for name, publisher in self._measurements.items():
+            values = np.ravel(measured[name]).astype(float).tolist()
+            is_number = publisher.msg_type is Float64
+            publisher.publish(
+                Float64(data=values[0]) if is_number else Float64MultiArray(data=values)
+            )
 
     def _joint_state(self, header: Header, x: Array) -> JointState:
         """A quantity that only some joints have is NaN for the others."""

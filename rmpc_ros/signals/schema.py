@@ -229,8 +229,14 @@ CONTROLLER = (
         "TYPE TOPIC FIELD for each state. auto: the whole state from a State on the topic state.",
     ),
     Spec(
+        "measured_sources", AUTO, _NAMES,
+        "TYPE TOPIC FIELD for each name under model.measured, the parameters first. auto: on "
+        "measured/NAME, a Float64 for a parameter and a Float64MultiArray for a disturbance.",
+    ),
+    Spec(
         "state_time", "stamp", _one_of("stamp", "arrival"),
-        "Take a state's stamp as it is, or move it onto this clock by its arrival.",
+        "Take the stamps of states and measurements as they are, or move them onto this clock by "
+        "their arrival.",
     ),
     *_COMMAND,
     Spec("command_frame", "", _FRAME, "The frame_id of stamped commands."),
@@ -273,6 +279,16 @@ CONTROLLER = (
     Spec(
         "state_timeout", AUTO, _seconds(0.001, 3600),
         "The age at which a state is stale; more than the sample time. auto: 3 sample times.",
+        live=True,
+    ),
+    Spec(
+        "measurement_timeout", AUTO, _seconds(0.001, 3600),
+        "The age at which a measured parameter or disturbance is stale. auto: state_timeout.",
+        live=True,
+    ),
+    Spec(
+        "change_time", 1.0, _seconds(0, 3600),
+        "For how long the constants may change, once announce_change has replied.",
         live=True,
     ),
     Spec(

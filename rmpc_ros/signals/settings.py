@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -44,6 +45,8 @@ class Settings:
     hold_time: float = 0.0  # from a tick, before which its command is not sent
     latest_send: float | None = None  # from a tick, if the latency sets the deadline
     goal_defaults: Defaults = _NO_TOLERANCE
+    measurement_timeout: float = math.inf
+    change_time: float = 1.0
 
     def time_to_solve(self, late: float) -> float:
         """Return the seconds that are left to a tick which begins so `late`, under a latency."""
@@ -122,6 +125,8 @@ def resolve(problem: Problem, values: Mapping[str, Any]) -> Settings:
         goal_defaults=Defaults(
             values.get("goal_tolerance", 0), values.get("goal_time_tolerance", 0)
         ),
+        measurement_timeout=values.get("measurement_timeout") or timeout,
+        change_time=values.get("change_time", Settings.change_time),
     )
 
 

@@ -65,6 +65,26 @@ def parse_sources(entries: Sequence[str] | None, states: Sequence[str]) -> tuple
     return sources
 
 
+def array_in(source: StateSource, message: Any) -> Sequence[float]:
+    """Return the whole array of a message whose type has one."""
+    array: Sequence[float] = getattr(message, _ARRAYS[source.type])
+    return array
+
+
+def number_from(source: StateSource, message: Any) -> float | None:
+    """Return the source's field, or None for a JointState of other joints. Raises ValueError."""
+    if source.type == "JointState":
+        return fields.joint_value(message, source.field)
+    if source.type in fields.FIELD_PATHS:
+        return fields.number_in(source.type, message, source.field)
+    if source.type == "Float64":
+        return float(message.data)
+    array, index = array_in(source, message), int(source.field)
+    if index >= len(array):
+        raise ValueError(f"it has {len(array)} entries, and so none at index {index}")
+    return float(array[index])
+
+
 class Assembler:
     """Gives a sample once every state has been heard anew, with stamps close enough together."""
 
@@ -174,17 +194,10 @@ class Assembler:
         return values
 
     def _value(self, i: int, source: StateSource, message: Any) -> float | None:
-        if source.type == "JointState":
-            return fields.joint_value(message, source.field)
-        if source.type in fields.FIELD_PATHS:
-            return fields.number_in(source.type, message, source.field)
-        if source.type == "Float64":
-            return float(message.data)
-        array, n = getattr(message, _ARRAYS[source.type]), len(self._states)
-        if not source.field and len(array) != n:
+        if source.field:
+            return number_from(source, message)
+        array, n = array_in(source, message), len(self._states)
+        if len(array) != n:
             names = ", ".join(self._states)
             raise ValueError(f"the state needs {n} entries ({names}), but has {len(array)}")
-        index = int(source.field or i)
-        if index >= len(array):
-            raise ValueError(f"it has {len(array)} entries, and so none at index {index}")
-        return float(array[index])
+        return float(array[i])

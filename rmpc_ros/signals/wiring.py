@@ -1,8 +1,8 @@
-"""Which messages carry the state, the command and the trajectory, checked against the problem."""
+"""Which messages carry each signal of the controller, checked against the problem."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +12,19 @@ from rmpc_ros.signals.commands import CommandFormat, command_format
 from rmpc_ros.signals.fields import joint_field, require_one_each
 from rmpc_ros.signals.references import ReferenceFormat, reference_format
 from rmpc_ros.signals.schema import ParameterError
-from rmpc_ros.signals.sources import StateSource, parse_sources
+from rmpc_ros.signals.sources import TOPIC, StateSource, parse_source, parse_sources
 from rmpc_ros.signals.trajectory import JointField
 
 _MOTION = ("position", "velocity")
+
+
+@dataclass(frozen=True)
+class MeasuredSource:
+    """Where one name of `model.measured` comes from. An array without an index is a preview."""
+
+    name: str
+    source: StateSource
+    is_disturbance: bool
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,7 @@ class Wiring:
     action_name: str = ""  # empty for none
     reference: ReferenceFormat | None = None  # besides the package's own
     by_arrival: bool = False  # the robot's stamps are not on the node's clock
+    measured: tuple[MeasuredSource, ...] = ()
 
 
 @contextmanager
@@ -46,10 +56,24 @@ def command_of(problem: Problem, values: Mapping[str, Any]) -> CommandFormat:
         )
 
 
+def default_measured_source(problem: Problem, name: str) -> StateSource:
+    """Return where the simulator publishes a measurement. Raises ValueError if it cannot."""
+    topic = f"measured/{name}"
+    if not TOPIC.fullmatch(topic):
+        raise ValueError(
+            f"{topic!r} is no valid topic, as the name {name!r} is not ASCII letters, digits and _"
+        )
+    if _is_disturbance(problem, name):
+        return StateSource("Float64MultiArray", topic)
+    return StateSource("Float64", topic, "data")
+
+
 def wire(problem: Problem, values: Mapping[str, Any]) -> Wiring:
     """From the controller's parsed parameters. Raises ParameterError."""
     with blaming("state_sources", values) as entries:
         sources = parse_sources(entries, problem.states)
+    with blaming("measured_sources", {"measured_sources": None, **values}) as entries:
+        measured = _measured_sources(problem, entries, sources)
     with blaming("trajectory_fields", values) as entries:
         if entries is None:
             entries = [
@@ -70,7 +94,39 @@ def wire(problem: Problem, values: Mapping[str, Any]) -> Wiring:
         values.get("action_name", ""),
         _reference_of(problem, values, sources) if values.get("reference_topic") else None,
         values.get("state_time") == "arrival",
+        measured,
     )
+
+
+def _measured_sources(
+    problem: Problem, entries: Sequence[str] | None, of_states: Sequence[StateSource]
+) -> tuple[MeasuredSource, ...]:
+    names = problem.adaptation.measured if problem.adaptation else ()
+    if entries is None:
+        try:
+            sources = [default_measured_source(problem, name) for name in names]
+        except ValueError as error:
+            raise ValueError(f"{error}; give TYPE TOPIC FIELD for each name instead") from None
+    elif not names:
+        raise ValueError("the problem file has nothing under model.measured")
+    else:
+        require_one_each(entries, names)
+        sources = list(map(parse_source, entries))
+    types, measured = {each.topic: each.type for each in of_states}, []
+    for name, source in zip(names, sources):
+        if (taken := types.setdefault(source.topic, source.type)) != source.type:
+            raise ValueError(f"{source.topic} cannot have two types, {taken} and {source.type}")
+        if not source.field and not _is_disturbance(problem, name):
+            raise ValueError(
+                f"{source.topic} needs an index, as the parameter {name} is one number"
+            )
+        measured.append(MeasuredSource(name, source, _is_disturbance(problem, name)))
+    return tuple(measured)
+
+
+def _is_disturbance(problem: Problem, name: str) -> bool:
+    assert problem.adaptation is not None
+    return any(each.name == name for each in problem.adaptation.disturbances)
 
 
 def _reference_of(

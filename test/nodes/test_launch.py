@@ -67,6 +67,21 @@ def test_the_launch_file_activates_the_controller_with_its_arguments(bench, chil
         assert after[3] - before[3] == pytest.approx(0.1 * 10 * (before[0] - before[1]))
 
 
+def test_learn_takes_the_problem_with_a_constant_spring(bench, children_hear_ctrl_c):
+    with launched(bench, "mass_spring", "learn:=true"):
+        bench.wait(lambda: bench.ranges, "the ranges")
+        assert bench.get("problem_file").endswith("mass_spring_constant.yaml")
+        assert bench.get("table_file").endswith("mass_spring.table.npz")
+
+
+@pytest.mark.parametrize("argument", ["problem:=mass_spring_published", "variation:=sine"])
+def test_an_argument_that_contradicts_learn_ends_the_launch(bench, argument):
+    arguments = (f"namespace:={bench.namespace}", "learn:=true", argument)
+    assert bench.spawn(launch_command("mass_spring", *arguments)).wait(60) != 0
+    assert "learn:=true" in bench.output and argument.partition("=")[2] in bench.output
+    assert "process started" not in bench.output
+
+
 def test_remap_moves_each_topic_that_it_names(bench, children_hear_ctrl_c):
     (bench.folder / "own.yaml").write_text(
         f"/**: {{ros__parameters: {{problem_file: {ROOT / 'config' / 'double_integrator.yaml'}}}}}"

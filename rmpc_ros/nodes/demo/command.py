@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from rmpc_ros.examples import example_names, example_path, example_table
@@ -13,8 +14,11 @@ from rmpc_ros.nodes.demo.summary import count_violations, save_plot, summarise
 from rmpc_ros.nodes.isolation import isolate
 from rmpc_ros.nodes.runtime import ros_process
 from rmpc_ros.prediction.step import METHODS
-from rmpc_ros.problem import load_problem
+from rmpc_ros.problem import Problem, load_problem
+from rmpc_ros.signals.schema import AUTO, SIMULATOR
 from rmpc_ros.simulation import DISTURBANCES, VARIATIONS
+
+_LEARNT, _LEARNING = "mass_spring", "mass_spring_constant"  # the same plant, so one table fits both
 
 
 def positive(text: str) -> float:
@@ -48,11 +52,34 @@ def node_parameters(options: argparse.Namespace) -> tuple[dict[str, object], dic
     )
 
 
-def main() -> int:
+def parse_options(arguments: Sequence[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="./run demo", description=__doc__)
     add_run_arguments(parser, seconds=20)
-    options = parser.parse_args()
-    path = example_path(options.example)
+    parser.add_argument(
+        "--learn", action="store_true", help="take the mass-spring's k as constant, and learn it"
+    )
+    options = parser.parse_args(arguments)
+    if options.learn and options.example not in (_LEARNT, _LEARNING):
+        parser.error(f"--learn is for the example {_LEARNT}, and not for {options.example}")
+    if options.learn and options.variation != "constant":
+        parser.error(
+            f"--learn takes k to be constant, but --variation {options.variation} moves it"
+        )
+    if options.learn:
+        options.example = _LEARNT  # whose table is used
+    return options
+
+
+def _true_parameters(problem: Problem, options: argparse.Namespace) -> dict[str, float]:
+    """Those that the simulator holds at a known value."""
+    (spec,) = (each for each in SIMULATOR if each.name == "parameters")
+    of_file = problem.simulation.parameters if options.variation == "constant" else {}
+    return {**of_file, **(spec.parse(options.set or AUTO) or {})}
+
+
+def main() -> int:
+    options = parse_options()
+    path = example_path(_LEARNING if options.learn else options.example)
     problem = load_problem(path)
     isolate()
     with ros_process() as stopping, Rig(stopping) as rig:
@@ -66,6 +93,6 @@ def main() -> int:
             return 1
     print(summarise(problem, rig))
     if options.plot:
-        save_plot(problem, rig, options.plot)
+        save_plot(problem, rig, options.plot, _true_parameters(problem, options))
         print(f"\nPlot: {options.plot}")
     return 1 if count_violations(problem, rig) else 0

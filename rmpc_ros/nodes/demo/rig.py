@@ -20,7 +20,7 @@ from ament_index_python.packages import get_package_prefix
 from lifecycle_msgs.srv import ChangeState
 from rclpy.executors import SingleThreadedExecutor
 
-from rmpc_ros.msg import Command, Reference, State, Status
+from rmpc_ros.msg import Command, Ranges, Reference, State, Status
 from rmpc_ros.nodes.transport import without_shared_memory
 
 
@@ -50,6 +50,7 @@ class Rig:
         self.states = self.record(State, "state")
         self.true_states = self.record(State, "plant_simulator/true_state")
         self.statuses = self.record(Status, "rmpc_controller/status")
+        self.ranges = self.record(Ranges, "rmpc_controller/ranges")
         self.applied = self.record(Command, "plant_simulator/applied")
 
     def __enter__(self) -> Rig:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,23 @@ def count_late(rig: Rig) -> int:
     return sum(command.state_stamp != command.header.stamp for command in rig.applied)
 
 
+def ranges_in_force(problem: Problem, rig: Rig) -> list[dict[str, tuple[float, float]]]:
+    """The ranges at each status, or none if they never change.
+
+    A status whose own were not heard has those before it.
+    """
+    if not (problem.adaptation and problem.ranges):
+        return []
+    heard = {
+        from_stamp(message.state_stamp): dict(zip(message.names, zip(message.low, message.high)))
+        for message in rig.ranges
+    }
+    ranges = [problem.ranges]
+    for status in rig.statuses:
+        ranges.append(heard.get(from_stamp(status.state_stamp), ranges[-1]))
+    return ranges[1:]
+
+
 def summarise(problem: Problem, rig: Rig) -> str:
     statuses = rig.statuses
     rungs = Counter(status.source for status in statuses)
@@ -83,13 +101,21 @@ def summarise(problem: Problem, rig: Rig) -> str:
         for name, row in zip(judge.names, table):
             lines.append(_row(f"  {name}", *(f"{figure:.3f}" for figure in row)))
 
+    if ranges := ranges_in_force(problem, rig):
+        lines += ["", _row("Ranges", "file low", "high", "last low", "high")]
+        for name, last in ranges[-1].items():
+            figures = [*problem.ranges[name], *last]
+            lines.append(_row(f"  {name}", *(f"{figure:.4g}" for figure in figures)))
+
     lines += ["", _row("At the end", "state", "target")]
     for name, *figures in zip(problem.states, statuses[-1].x, statuses[-1].reference):
         lines.append(_row(f"  {name}", *(f"{figure:.3f}" for figure in figures)))
     return "\n".join(lines)
 
 
-def save_plot(problem: Problem, rig: Rig, path: Path) -> None:
+def save_plot(
+    problem: Problem, rig: Rig, path: Path, true_parameters: Mapping[str, float] | None = None
+) -> None:
     statuses = rig.statuses
     stamps = np.array([from_stamp(status.state_stamp) for status in statuses])
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -102,6 +128,8 @@ def save_plot(problem: Problem, rig: Rig, path: Path) -> None:
         sources=[status.source for status in statuses],
         solve_times=[status.solve_time for status in statuses],
         references=[list(status.reference) for status in statuses],
+        ranges=ranges_in_force(problem, rig),
+        true_parameters=true_parameters,
     )
 
 

@@ -1,0 +1,1 @@
+"""The services that the controller offers besides those of every lifecycle node."""

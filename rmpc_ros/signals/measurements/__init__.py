@@ -1,0 +1,1 @@
+"""From messages to the measured parameters and disturbances of each tick."""
