@@ -49,6 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     problem = load_problem(find_problem(arguments.file))
     output = arguments.output
+    if problem.adaptation is not None:
+        show("ranges", "a table is made for the file's own, with nothing learnt or measured")
     if reason := why_not_needed(problem):
         show("not needed", reason)
         show("", "no table was written; a 'table' section in the file asks for one anyway")

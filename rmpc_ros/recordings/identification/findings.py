@@ -124,6 +124,10 @@ class Findings:
             bound = widening * np.array([part.reach[0] for part in stated])
             if StatedPlant(self.template.problem).model.ball:  # one that holds the box
                 return {(*_DISTURBANCE, "bound"): _bounds([np.linalg.norm(bound)])[0]}
+            adaptation = self.template.problem.adaptation
+            for each in adaptation.disturbances if adaptation else ():
+                # Its sensor was not read, so nothing shows that it is smaller than the file says.
+                bound[each.column] = max(bound[each.column], each.bound)
             return {(*_DISTURBANCE, "bound"): _bounds(bound)}
         parts = [part for part in stated if part.reach[0] > 0] + added
         if self.unit is None or not parts:
