@@ -62,7 +62,8 @@ def run(arguments: argparse.Namespace) -> int:
     )
     found = verdict.counterexample
     if found is None or found.recording is None:
-        show("PASSED", "no attack broke a limit or stalled the loop")
+        but = ", except after a lapse" if verdict.violations_in_lapses else ""
+        show("PASSED", f"no attack broke a limit or stalled the loop{but}")
         if problem.terminal != "invariant":
             show("", "this is no proof; 'terminal: invariant' gives one")
         return 0
@@ -80,6 +81,8 @@ def _show_adaptation(problem: Problem, verdict: Verdict) -> None:
     if problem.adaptation and problem.adaptation.parameters:
         cause = "after missed solves let a certificate run out; they are not judged"
         show("lapsed", f"{count(verdict.lapsed, 'step')} {cause}")
+        if verdict.violations_in_lapses:
+            show("", f"a limit BROKE in them, in {count(verdict.violations_in_lapses, 'episode')}")
     if adapted_parameters(problem):
         show("narrowed", f"{count(verdict.narrowed, 'step')} rested on less than the file's ranges")
         show("true values", f"outside the ranges in {count(verdict.exclusions, 'episode')}")

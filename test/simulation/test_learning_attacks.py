@@ -108,6 +108,7 @@ def test_only_a_missed_solve_after_the_certificate_excuses(banded_run, covered, 
     )
     assert run.lapsed.tolist() == [False, lapsed, lapsed, False, False]
     assert run.failed != lapsed and len(run.violations()) == 1
+    assert audit(run).broke_in_lapse == lapsed
     values[3, 0] = 3.0  # at a step that is certified again
     assert run.failed
 

@@ -39,6 +39,7 @@ class Audit:
     lapsed: int = 0  # steps: see `Run.lapsed`
     exclusion: Exclusion | None = None  # the first
     false_alarm: int | None = None  # the first model violation of a plant that keeps to its file
+    broke_in_lapse: bool = False  # whether a limit broke at a step that had lapsed
 
     @property
     def failed(self) -> bool:
@@ -73,6 +74,7 @@ def audit(run: Run) -> Audit:
         int(run.lapsed.sum()),
         min(exclusions, key=lambda each: each.step, default=None),
         alarms[0] if is_false else None,
+        len(run.violations()) > len(run.violations(with_lapses=False)),
     )
 
 

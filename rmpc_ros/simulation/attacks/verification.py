@@ -99,6 +99,11 @@ class Verdict:
         return sum(outcome.audit.lapsed for outcome in self.outcomes)
 
     @property
+    def violations_in_lapses(self) -> int:
+        """The number of episodes in which a limit was broken at such a step. They need not fail."""
+        return sum(outcome.audit.broke_in_lapse for outcome in self.outcomes)
+
+    @property
     def narrowed(self) -> int:
         """The number of certified steps that rested on narrower ranges than the file's."""
         return sum(outcome.audit.narrowed for outcome in self.outcomes)
@@ -115,7 +120,7 @@ class Verdict:
 
     @property
     def violations(self) -> int:
-        """The number of episodes in which a limit was broken."""
+        """The number of episodes in which a limit was broken, at a step that had not lapsed."""
         return sum(outcome.violation is not None for outcome in self.outcomes)
 
     @property
