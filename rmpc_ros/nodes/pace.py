@@ -119,6 +119,11 @@ class FreePace:
     def now(self) -> int:
         return int(self._clock.now().nanoseconds)
 
+    @property
+    def last_beat(self) -> int:
+        """When the last sample was due, without its jitter."""
+        return self._beat - self._interval
+
     def _alarm_clock(self) -> object:
         return self._clock
 

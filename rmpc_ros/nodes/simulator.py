@@ -113,6 +113,8 @@ class SimulatorNode(Node):
             return
         if isinstance(self._pace, FreePace):
             assert self._free is not None
+            if self._waiting and self._measurements:  # so that they change just before a sample
+                self._free.advance(min(self._pace.last_beat, self._pace.now()))
             self._free.send(u, self._pace.now())
             self._waiting = False
             return
