@@ -14,6 +14,7 @@ from rmpc_ros.problem.definition import MeasuredDisturbance, MeasuredParameter
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.problem.intervals import Interval
 
+OUT_OF_RANGE = "is out of range"
 _ROUNDING = 2e-7  # of a measured value, which may have been a float32
 
 
@@ -108,5 +109,5 @@ class Measurements:
             self.preview[name] = np.clip(values[:length], accuracy - bound, bound - accuracy)
 
     def _note(self, name: str, value: float, fallback: str) -> None:
-        cause = "has no recent measurement" if math.isnan(value) else f"= {value:g} is out of range"
+        cause = "has no recent measurement" if math.isnan(value) else f"= {value:g} {OUT_OF_RANGE}"
         self.notes.append(f"{name} {cause}: falling back to the file's {fallback}")

@@ -17,6 +17,7 @@ from rmpc_ros.problem.reading.affine import ONE, expand
 from rmpc_ros.problem.terms import Term
 
 _TRIES, _SPARE = 6, 1.3  # to find a box that holds the motion, each wider than seemed needed
+_PARTS = 4  # of a transition, on each of which the g are bounded
 
 
 class NonlinearEffects:
@@ -104,18 +105,12 @@ class NonlinearEffects:
             transition.end - transition.start,
         )
         error = np.maximum(self._allowances.of_state(before), self._allowances.of_state(after))
-        middle, half = (before + after) / 2, np.abs(after - before) / 2 + error
-        pushed = np.abs(self._Bw) @ transition.w_radius
-        pushed += self._Bw_radius @ (np.abs(transition.w) + transition.w_radius)
+        middle, half = (before + after) / 2, np.abs(after - before) / 2
 
         # No motion leaves a box about its start, if it is too slow for that anywhere in the box.
         reach = error + np.abs(after - before)
         for _ in range(_TRIES):
-            g, g_radius = self._rests_on(np.r_[before, u], np.r_[reach, u_error])
-            rate = self._nominal @ g + self._Bw @ transition.w
-            sway = (
-                np.abs(self._nominal) @ g_radius + self._uncertain @ (np.abs(g) + g_radius) + pushed
-            )
+            rate, sway = self._rates_on(np.r_[before, u], np.r_[reach, u_error], transition)
             needed = error + seconds * (np.abs(rate) + sway)
             if (needed < reach).all():
                 break
@@ -124,13 +119,32 @@ class NonlinearEffects:
             raise OverflowError
 
         # With a rate that is known to ± sway, it stays this near the line between its two ends.
+        near = np.r_[half + error + seconds * sway / 2, u_error]
+        sway = np.minimum(sway, self._rates_on(np.r_[middle, u], near, transition)[1])
         bulge = seconds * sway / 2
-        g, g_radius = self._rests_on(np.r_[middle, u], np.r_[half + bulge, u_error])
+
+        parts = (np.arange(_PARTS)[:, None] + 0.5) / _PARTS
+        radius = np.r_[half / _PARTS + error + bulge, u_error]
+        on_parts = [self._rests_on(np.r_[x, u], radius) for x in before + parts * (after - before)]
+        g, g_radius = np.mean(on_parts, axis=0)
         of_means, signals = np.r_[error + bulge / 2, mean_u_error], self._equations.signals
         for j, rest in enumerate(self._rests):
-            if rest.name in signals and rest.factors == ((rest.name, 1),):
+            if rest.factors == ((rest.name, 1),) and rest.name in signals:
                 g_radius[j] = of_means[signals.index(rest.name)]
         return g, g_radius
+
+    def _rates_on(
+        self, centre: Array, radius: Array, transition: Transition
+    ) -> tuple[Array, Array]:
+        """Return the centre and the radius of each state's rate, on a box of states and inputs."""
+        (g, g_radius), w, w_radius = (
+            self._rests_on(centre, radius),
+            transition.w,
+            transition.w_radius,
+        )
+        sway = np.abs(self._nominal) @ g_radius + self._uncertain @ (np.abs(g) + g_radius)
+        sway += np.abs(self._Bw) @ w_radius + self._Bw_radius @ (np.abs(w) + w_radius)
+        return self._nominal @ g + self._Bw @ w, sway
 
 
 def _split(term: Term, constant: frozenset[str]) -> tuple[Term, Term]:

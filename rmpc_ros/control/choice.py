@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from rmpc_ros.checkpoint import digest
 from rmpc_ros.control.trial import trial_cost
 from rmpc_ros.lmi.planner import LmiPlanner
@@ -66,11 +68,16 @@ def choose(
     return _choices[key]
 
 
-def choose_for_narrower(problem: Problem, grouping: str) -> Choice:
-    """Return the choice for a core problem on narrower ranges, which is made with no trial.
+def choose_for_narrower(problem: Problem, grouping: str, wider: Terminal | None) -> Choice:
+    """Return the choice for a core problem on narrower ranges.
 
     `auto` takes the tube if it has a tail, and otherwise the LMIs if they fit the sample time.
+    Under a latency the search for a law is slow, so a `wider` tail's law is kept if it fits.
     """
+    if problem.timed and grouping in ("auto", "tube") and isinstance(wider, Tail):
+        tail = wider.checked_for(problem)
+        if tail is not None and tail.holding(np.zeros(len(problem.states))) is not None:
+            return Choice("tube", tail, "it has the law of the file's ranges")
     if grouping != "auto" or problem.terminal != "invariant" or not _fits(problem, "tube"):
         return choose(problem, None, grouping)
     choice = choose(problem, None, "tube")

@@ -83,6 +83,8 @@ class Ladder:
             terminal = choose(planned_core(problem, table), table, "auto").terminal
         self._whole = whole = Regime(problem, terminal, table, on_broken_limit)
         self.terminal, self._regime = whole.terminal, whole  # the regime that is in force
+        if workshop:
+            workshop.set_terminal(whole.terminal)
         self._adapter, self._carrier = Adapter(whole, workshop), whole.carrier
         core = whole.core if table is None else replace(whole.core, sizes=None)
         self._front = FrontEnd(problem, core, self.safe_input)
@@ -290,11 +292,15 @@ class Ladder:
         if terminal and (theta := terminal.holding(x)) is not None:
             return Step(terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
         # A hiccup must not cut the power.
-        if terminal and (self._regime.core.timed or self._holds_in_place or self._regime.narrowing):
+        regime = self._regime
+        if terminal and (regime.core.timed or self._holds_in_place or regime.narrowing):
             reasons.append("no certified plan: coming to rest")
             # Under a load that the model lacks, a centre that followed the state would creep.
-            theta = terminal.nearest(x) if refuge is None else refuge
-            self._refuge = theta if self._holds_in_place else None
+            # Another band may have left the plant further out than this allows, so it is drawn in.
+            theta = refuge
+            if theta is None:
+                theta = terminal.nearest(regime.rest_near(x) if regime.narrowing else x)
+            self._refuge = theta if self._holds_in_place or regime.narrowing else None
             return Step(terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
         reasons.append("no certified plan: safe input")
         return self._safe_step(), reasons

@@ -113,6 +113,7 @@ class Recipe:
     method: str = "ce_rmpc"
     on_broken_limit: OnBrokenLimit = "least_excess"
     cost: Cost | None = None  # in place of the problem's, which has its say in the terminal set
+    terminal: Terminal | None = None  # of the file's own ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,11 +135,12 @@ def prepare(recipe: Recipe, narrowing: Narrowing) -> tuple[Prepared, Planner | N
             if problem.adaptation and problem.adaptation.constant:
                 evidence = Evidence(problem)
             grouping = "rows" if recipe.method == "nl_rmpc" else recipe.grouping or "auto"
-            choice = choose_for_narrower(planned_core(problem, None), grouping)
+            choice = choose_for_narrower(planned_core(problem, None), grouping, recipe.terminal)
             planner = Planner(problem, None, choice.grouping, recipe.solver, choice.terminal)
             regime = Regime(problem, planner.terminal, None, recipe.on_broken_limit, narrowing)
-    except ProblemError as error:
-        return Prepared(narrowing, evidence=evidence, fault=error.cause), None
+    except (ProblemError, np.linalg.LinAlgError) as error:
+        fault = error.cause if isinstance(error, ProblemError) else str(error).lower()
+        return Prepared(narrowing, evidence=evidence, fault=fault), None
     if recipe.cost is not None:
         regime.set_cost(recipe.cost)
         planner.set_cost_of_wider(recipe.cost)

@@ -1,10 +1,11 @@
 """Prepares the regimes of narrower ranges, and keeps the bands and the latest of the others.
 
-It works in the caller's process, or so that no tick waits, in one of its own at the least priority.
+It works in the caller's process, or so that no tick waits, in one of its own at a low priority.
 """
 
 from __future__ import annotations
 
+import functools
 import os
 import pickle
 import threading
@@ -15,6 +16,7 @@ from contextlib import suppress
 from dataclasses import replace
 from enum import Enum
 from multiprocessing.connection import Connection
+from pathlib import Path
 
 from rmpc_ros.adapting.evidence import Evidence
 from rmpc_ros.adapting.narrowing import require_as_stated
@@ -24,10 +26,12 @@ from rmpc_ros.control.regime import Prepared, Recipe, prepare
 from rmpc_ros.prediction.plan import Narrowing
 from rmpc_ros.problem import Cost, ProblemError
 from rmpc_ros.processes import ChildProcess, Ended, serve_parent
+from rmpc_ros.terminal.family import Terminal
 
 _KEPT = 16  # regimes beside the bands
 _RETRY_PAUSE = 5.0  # seconds, after the process was lost
-_LEAST_PRIORITY = 19
+_NICENESS = 10  # about a tenth of a core that a tick wants too, so that learning never starves
+_READY = "ready"
 
 
 class Pace(Enum):
@@ -59,7 +63,8 @@ class Workshop:
         self._prepared: dict[Narrowing, Prepared] = {}  # the least recently used first
         self._in_use: Collection[Narrowing] = ()
         self._process: ChildProcess | None = None
-        self._is_busy, self._earliest_start, self._news = False, 0.0, threading.Event()
+        self._is_busy = False  # the process is starting, or has some ranges in hand
+        self._earliest_start, self._news = 0.0, threading.Event()
 
     def prepare_bands(self) -> None:
         """Prepare every band now, in this process. Raises ProblemError."""
@@ -68,19 +73,17 @@ class Workshop:
             self._require_regime(narrowing)
 
     def start(self, cancelled: Callable[[], bool] = lambda: False) -> None:
-        """Have the process prepare every band, and wait for it. Raises ProblemError and OSError."""
-        for narrowing in self._bands:
-            while self.fetch(narrowing) is None:
-                if self.fault or cancelled():
-                    self.close()
-                    raise OSError(f"the bands were not prepared: {self.fault or 'cancelled'}")
-                self._news.wait(0.1)
-                self._news.clear()
-            self._require_regime(narrowing)
-        measured = self._recipe.problem.adaptation
-        if self.whole_evidence or (measured and len(measured.parameters) > 1):
+        """Start the process, and wait for it to prepare the bands. Raises ProblemError, OSError."""
+        adaptation = self._recipe.problem.adaptation
+        is_needed_later = self.whole_evidence or (adaptation and len(adaptation.parameters) > 1)
+        if self._bands or is_needed_later:
             self._ensure_process()
-        else:  # nothing more can be asked for
+            self._wait(cancelled)
+        for narrowing in self._bands:
+            self.fetch(narrowing)
+            self._wait(cancelled)
+            self._require_regime(narrowing)
+        if not is_needed_later:
             self.close()
 
     def close(self) -> None:
@@ -92,9 +95,11 @@ class Workshop:
 
     def set_cost(self, cost: Cost) -> None:
         """Give these weights to all that is prepared from now on."""
-        self._recipe = replace(self._recipe, cost=cost)
-        if self._process:
-            self._process.send(self._recipe)
+        self._follow(replace(self._recipe, cost=cost))
+
+    def set_terminal(self, terminal: Terminal | None) -> None:
+        """Take note of the terminal set of the file's own ranges, whose law may serve again."""
+        self._follow(replace(self._recipe, terminal=terminal))
 
     def band(self, narrowing: Narrowing) -> Prepared | None:
         """Return what was prepared at the start, if these ranges are a combination of bands."""
@@ -109,7 +114,7 @@ class Workshop:
             self._prepared[narrowing] = self._prepared.pop(narrowing)
         elif self.pace is Pace.AT_ONCE:
             self._keep(*prepare(self._recipe, narrowing))
-        elif not self._is_busy and (process := self._ensure_process()):
+        elif (process := self._ensure_process()) and not self._is_busy:
             process.send(narrowing)
             self._is_busy = True
         return self._prepared.get(narrowing)
@@ -117,6 +122,20 @@ class Workshop:
     def mark_in_use(self, narrowings: Collection[Narrowing]) -> None:
         """Keep these regimes' planners, however many others are prepared."""
         self._in_use = narrowings
+
+    def _wait(self, cancelled: Callable[[], bool]) -> None:
+        while self._is_busy and not cancelled():
+            self._news.wait(0.1)
+            self._news.clear()
+            self._receive()
+        if self.fault or self._is_busy:
+            self.close()
+            raise OSError(f"cannot prepare narrower ranges: {self.fault or 'cancelled'}")
+
+    def _follow(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+        if self._process:
+            self._process.send(recipe)
 
     def _require_regime(self, narrowing: Narrowing) -> None:
         if fault := self._prepared[narrowing].fault:
@@ -141,6 +160,7 @@ class Workshop:
             news = self._news  # the threads must not keep this workshop alive
             try:
                 self._process = ChildProcess(__name__, self._recipe, lambda _: news.set())
+                self._is_busy = True
                 weakref.finalize(self, self._process.kill)
             except OSError as error:
                 self._give_up(f"cannot create the process: {error}")
@@ -151,9 +171,10 @@ class Workshop:
             if isinstance(message, Ended):
                 self._give_up(message.reason)
                 break
-            assert isinstance(message, tuple)
-            self._is_busy, self.fault = False, ""
-            self._keep(*message)
+            self._is_busy = False
+            if isinstance(message, tuple):
+                self.fault = ""
+                self._keep(*message)
 
     def _give_up(self, reason: str) -> None:
         if self._process:
@@ -164,21 +185,30 @@ class Workshop:
 
 def main(descriptor: int, parent: int) -> None:
     """Run the process."""
-    with suppress(AttributeError, OSError):  # not every system has these
-        os.nice(_LEAST_PRIORITY)
-        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     serve_parent(descriptor, parent, _serve)
 
 
 def _serve(connection: Connection) -> None:
     """Each message is a new `Recipe`, or ranges to prepare by the last one."""
     recipe: Recipe = connection.recv()
+    bands = all_bands(recipe.problem)
+    connection.send(_READY)
     while True:
         message = connection.recv()
         if isinstance(message, Recipe):
             recipe = message
             continue
+        if message not in bands:  # those are prepared before the first tick
+            _give_way()
         prepared, planner = prepare(recipe, message)
         if planner is not None:
             planner.warm_up(recipe.method)
         connection.send((prepared, planner and pickle.dumps(planner)))
+
+
+@functools.cache
+def _give_way() -> None:
+    """Lower this process's priority, and that of its session, which Linux may weigh instead."""
+    with suppress(AttributeError, OSError):  # not every system has these
+        os.setpriority(os.PRIO_PROCESS, 0, max(_NICENESS, os.getpriority(os.PRIO_PROCESS, 0)))
+        Path("/proc/self/autogroup").write_text(str(_NICENESS))

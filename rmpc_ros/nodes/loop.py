@@ -14,6 +14,7 @@ from typing import Any
 
 from rclpy.node import Node
 
+from rmpc_ros.adapting.measurements import OUT_OF_RANGE
 from rmpc_ros.control.ladder import TIMING_FAULT, Ladder
 from rmpc_ros.control.watchdog.supervisor import Delivery, DeliveryStatus, Supervisor
 from rmpc_ros.control.workshop import Workshop
@@ -40,7 +41,6 @@ from rmpc_ros.signals.wiring import Wiring
 
 _QUIET_START = 1.0  # seconds, in which the topics may still be matching
 _MANY_TICKS = 20
-_OUT_OF_RANGE = "is out of range"  # as the ladder's detail says of a measurement
 _SILENCE = (0.1, 1.5, 1.0)  # after which a publisher has gone: least seconds, sample times, most
 
 
@@ -377,7 +377,7 @@ def _withheld(step: Step, fault: str) -> Step:
 
 def _refused(step: Step, names: list[str]) -> dict[str, str]:
     """Return what the ladder says of each measurement that it has found out of range."""
-    notes = [note for note in step.detail.split("; ") if _OUT_OF_RANGE in note]
+    notes = [note for note in step.detail.split("; ") if OUT_OF_RANGE in note]
     return {name: note for name in names for note in notes if note.startswith(f"{name} ")}
 
 

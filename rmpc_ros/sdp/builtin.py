@@ -115,6 +115,10 @@ class BuiltinSolver:
         self._advance = warm_up()
         self._memory: WeakKeyDictionary[Terms, tuple[Array, Array]] = WeakKeyDictionary()
 
+    def __reduce__(self) -> tuple[type[BuiltinSolver], tuple[()]]:
+        """A copy in another process loads the iteration for itself, and remembers nothing."""
+        return BuiltinSolver, ()
+
     def reset(self) -> None:
         """Make the next solve independent of those before it."""
         self._memory.clear()

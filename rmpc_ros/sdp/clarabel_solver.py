@@ -47,6 +47,10 @@ class ClarabelSolver:
     def __init__(self) -> None:
         self._cvxpy = _require_cvxpy()
 
+    def __reduce__(self) -> tuple[type[ClarabelSolver], tuple[()]]:
+        """A copy in another process imports Clarabel for itself."""
+        return ClarabelSolver, ()
+
     def reset(self) -> None:
         """Do nothing: every solve stands alone."""
 

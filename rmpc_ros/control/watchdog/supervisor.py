@@ -245,9 +245,8 @@ class Supervisor:
     def _spawn(self) -> None:
         self._start_time, self._compiling_since = time.monotonic(), None
         try:
-            self._process = SolverProcess(self._setup, self._announce)
-            for message in self._planners.values():
-                self._process.send(message)
+            setup = replace(self._setup, planners=tuple(self._planners.values()))
+            self._process = SolverProcess(setup, self._announce)
         except OSError as error:
             self._give_up(f"cannot create the process: {error}")
 

@@ -35,6 +35,7 @@ class Setup:
     terminal: Terminal | None = None
     method: str = "ce_rmpc"  # for which to warm up
     cost: Cost | None = None  # in place of the problem's, which has had its say in the terminal set
+    planners: tuple[SetPlanner, ...] = ()  # of narrower ranges, which a replacement takes over
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,8 @@ def _serve(connection: Connection) -> None:
     planner = Planner(setup.problem, setup.table, grouping, setup.solver, setup.terminal)
     if setup.cost is not None:
         planner.set_cost(setup.cost)
+    for each in setup.planners:
+        _set_planner(planner, each)
     planner.warm_up(setup.method)
     _mention_numba(setup, planner.grouping, connection)
     gc.freeze()  # a full collection over everything imported would outlast a tick
@@ -154,12 +157,17 @@ def _serve(connection: Connection) -> None:
                 _mention_numba(setup, planner.grouping, connection)
         elif isinstance(message, SetCost):
             planner.set_cost(message.cost)
-        elif isinstance(message, SetPlanner) and message.planner is not None:
-            planner.add_narrower(message.narrowing, message.planner)
         elif isinstance(message, SetPlanner):
-            planner.drop_narrower(message.narrowing)
+            _set_planner(planner, message)
         else:
             planner.reset()
+
+
+def _set_planner(planner: Planner, message: SetPlanner) -> None:
+    if message.planner is None:
+        planner.drop_narrower(message.narrowing)
+    else:
+        planner.add_narrower(message.narrowing, message.planner)
 
 
 def _mention_numba(setup: Setup, grouping: str, connection: Connection) -> None:

@@ -85,7 +85,9 @@ class Reader:
         """A matrix of formulas that were worked out from `entry`, which an error names."""
         return self._affines([[entry] * len(row) for row in trees], trees)
 
-    def sway(self, varying: Set[str], travel: Mapping[str, float] | None = None) -> dict[str, float]:
+    def sway(
+        self, varying: Set[str], travel: Mapping[str, float] | None = None
+    ) -> dict[str, float]:
         """For each term, half the width over which its δ can move within one sample.
 
         `travel` has the most by which some of the `varying` parameters move in that time.
