@@ -18,40 +18,34 @@ WHEELBASE, STEERING_LAG, STEERING_RATE = 2.79, 0.27, math.radians(40)
 LIMITS = np.array([1.5, 0.5, 0.7])
 SPEED_ERROR, CURVATURE_ERROR = 0.05, 1e-4  # of the sensors
 # Seconds and speeds. It accelerates at up to 2 m/s² and brakes at up to 3.
-_DRIVE = (
-    (0, 3),
-    (4, 3),
-    (12.5, 20),
-    (22, 20),
-    (27.7, 3),
-    (31, 3),
-    (36, 13),
-    (41, 13),
-    (43, 7),
-    (49.5, 20),
-    (54, 20),
-    (60, 3),
-)
-_SUBSTEPS = 6
+_TIMES = (0, 4, 12.5, 22, 27.7, 31, 36, 41, 43, 49.5, 54, 60)
+_SPEEDS = (3, 3, 20, 20, 3, 3, 13, 13, 7, 20, 20, 3)
+_SHARPEST, _SUBSTEPS = 1 / 200, 6
+ERRORS = ("Lateral error, mm: RMS", "Largest", "Steps beyond a limit")
+
+
+def errors(states: np.ndarray) -> list[object]:
+    """Return the figures that `ERRORS` names."""
+    lateral, beyond = 1e3 * np.abs(states[:, 0]), (np.abs(states) > LIMITS).any(axis=1)
+    return [f"{np.sqrt(np.mean(lateral**2)):.1f}", f"{lateral.max():.0f}", int(beyond.sum())]
 
 
 def speed_at(seconds: float) -> float:
-    times, speeds = zip(*_DRIVE)
-    return float(np.interp(seconds % times[-1], times, speeds))
+    return float(np.interp(seconds % _TIMES[-1], _TIMES, _SPEEDS))
 
 
-def curvature_at(distance: float, sharpest: float) -> float:
+def curvature_at(distance: float) -> float:
     """Return the curvature of a road with bends to either side, about 100 m apart."""
     wave = 1.1 * math.sin(distance / 35) + 0.5 * math.sin(distance / 13 + 1)
-    return sharpest * min(max(wave, -1.0), 1.0) * min(distance / 20, 1.0)
+    return _SHARPEST * min(max(wave, -1.0), 1.0) * min(distance / 20, 1.0)
 
 
 class Car:
     """`x` is the lateral error, the heading error and the steering angle."""
 
-    def __init__(self, sharpest: float, seed: int = 0) -> None:
+    def __init__(self, seed: int = 0) -> None:
         self.x, self.distance, self.seconds = np.zeros(3), 0.0, 0.0
-        self._sharpest, self._rng = sharpest, np.random.default_rng(seed)
+        self._rng = np.random.default_rng(seed)
         self._on_the_way = deque([0.0] * DELAY)
 
     def sensors(self) -> tuple[float, np.ndarray]:
@@ -59,13 +53,16 @@ class Car:
         speed = speed_at(self.seconds) + self._rng.uniform(-SPEED_ERROR, SPEED_ERROR)
         ahead = self.distance + speed * PERIOD * (np.arange(HORIZON) + 0.5)
         errors = self._rng.uniform(-CURVATURE_ERROR, CURVATURE_ERROR, HORIZON)
-        return speed, np.array([curvature_at(each, self._sharpest) for each in ahead]) + errors
+        return speed, np.array([curvature_at(each) for each in ahead]) + errors
 
     def step(self, command: float) -> None:
-        """Drive for one sample, by the midpoint rule."""
+        """Send a command on its way, and drive for one sample."""
         self._on_the_way.append(command)
-        acting, dt = self._on_the_way.popleft(), PERIOD / _SUBSTEPS
-        z = np.r_[self.x, self.distance]
+        self.move(self._on_the_way.popleft())
+
+    def move(self, acting: float) -> None:
+        """Drive for one sample under this command, by the midpoint rule."""
+        z, dt = np.r_[self.x, self.distance], PERIOD / _SUBSTEPS
         for _ in range(_SUBSTEPS):
             middle = z + dt / 2 * self._rates(z, acting, self.seconds)
             z = z + dt * self._rates(middle, acting, self.seconds + dt / 2)
@@ -74,7 +71,7 @@ class Car:
 
     def _rates(self, z: np.ndarray, command: float, seconds: float) -> np.ndarray:
         lateral, heading, steer, distance = z
-        speed, curvature = speed_at(seconds), curvature_at(distance, self._sharpest)
+        speed, curvature = speed_at(seconds), curvature_at(distance)
         along = speed * math.cos(heading) / (1 - curvature * lateral)
         turning = speed * math.tan(steer) / WHEELBASE - curvature * along
         return np.array(

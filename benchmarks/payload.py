@@ -19,6 +19,10 @@ ROOT = Path(__file__).parents[1]
 PROBLEM = ROOT / "config" / "integrations" / "arm_payload.yaml"
 LIMITS = np.array([[-1.5, 1.1, -1, -1], [1.5, 1.6, 1, 1]])
 GOAL_TICKS = 125
+FIGURES = (
+    *("Last range, kg", "RMS error, rad", "Median miss, rad", "Certified"),
+    *("Ticks out of range", "Model violations", "Ticks beyond a limit"),
+)
 _STEP, _STEPS_A_TICK = 0.002, 10
 
 
@@ -42,15 +46,20 @@ class Record:
     goals: list[np.ndarray] = field(default_factory=list)
     payloads: list[float] = field(default_factory=list)
 
-    @property
-    def ticks_beyond_a_limit(self) -> int:
-        states = np.array(self.states)
-        return int(((states < LIMITS[0]) | (states > LIMITS[1])).any(axis=1).sum())
-
-    @property
-    def ticks_out_of_range(self) -> int:
-        ranges = (step.ranges["payload"] for step in self.steps)
-        return sum(not low <= true <= high for (low, high), true in zip(ranges, self.payloads))
+    def figures(self) -> list[object]:
+        """Return the figures that `FIGURES` names."""
+        states, ranges = np.array(self.states), np.array([s.ranges["payload"] for s in self.steps])
+        errors = (states - self.goals)[:, :2]
+        misses = np.abs(errors[GOAL_TICKS - 1 :: GOAL_TICKS]).max(axis=1)
+        return [
+            "{:.2f}–{:.2f}".format(*ranges[-1]),
+            f"{np.sqrt((errors**2).sum(axis=1).mean()):.3f}",
+            f"{np.median(misses):.3f}",
+            f"{sum(step.certified for step in self.steps):,} of {len(self.steps):,}",
+            int(((ranges[:, 0] > self.payloads) | (ranges[:, 1] < self.payloads)).sum()),
+            sum(step.model_violation for step in self.steps),
+            int(((states < LIMITS[0]) | (states > LIMITS[1])).any(axis=1).sum()),
+        ]
 
 
 class ArmLoop:
@@ -66,6 +75,8 @@ class ArmLoop:
 
     def carry(self, payload: float) -> None:
         """Change the payload, and leave the motion as it is."""
+        if payload == self._payload:
+            return
         old = self._data
         self._payload, (self._model, self._data) = payload, make_arm(payload)
         self._data.qpos[:], self._data.qvel[:], self._data.ctrl[:] = old.qpos, old.qvel, old.ctrl

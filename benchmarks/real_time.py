@@ -2,6 +2,7 @@
 
     ./run exec python -m benchmarks.real_time joint
     ./run exec python -m benchmarks.real_time arm --seconds 300
+    ./run exec python -m benchmarks.real_time car
 
 It writes its table into docs/benchmarks.md, and exits 1 if the controller broke a limit at a tick.
 """
@@ -20,12 +21,14 @@ from pathlib import Path
 
 import numpy as np
 from sensor_msgs.msg import JointState
-from std_msgs.msg import Float64MultiArray, Header
+from std_msgs.msg import Float64, Float64MultiArray, Header
 
-from benchmarks import page
+from benchmarks import car, page
 from benchmarks.robots import Joint
 from rmpc_ros import load_problem
 from rmpc_ros.control.ladder import TIMING_FAULT
+from rmpc_ros.examples import example_path
+from rmpc_ros.msg import Command, State
 from rmpc_ros.nodes.demo import positive
 from rmpc_ros.nodes.demo.rig import Rig
 from rmpc_ros.nodes.endpoints import to_stamp
@@ -132,6 +135,45 @@ def run_arm(robust: bool, seconds: float, stopping: Stopping) -> list[object]:
         return [name, *counts, f"{np.median(missed):.3f}", f"{worst:+.4f}", broken]
 
 
+def run_car(seconds: float, stopping: Stopping) -> list[object]:
+    """Drive at 33 Hz. A command acts a fixed delay after its state, if it has come by then."""
+    vehicle, states, commands, sent = car.Car(), [], {}, [0.0]
+    with Rig(stopping) as rig:
+        rig.start("controller", problem_file=example_path("lane_keeping"))
+        rig.bring_up()
+        node = rig.node
+        speeds = node.create_publisher(Float64, "measured/v", 10)
+        previews = node.create_publisher(Float64MultiArray, "measured/curvature", 10)
+        samples = node.create_publisher(State, "state", 10)
+        node.create_subscription(
+            Command, "command", lambda u: commands.update({from_stamp(u.state_stamp): u.u[0]}), 10
+        )
+        rig.run(1.0)
+        period = round(car.PERIOD * 1e9)
+        stamps = itertools.count(time.time_ns(), period)
+
+        def drive() -> None:
+            stamp = next(stamps)
+            if states:  # the last command that has come for the sample that is now due to act
+                sent.append(commands.get(stamp - (car.DELAY + 1) * period, sent[-1]))
+                vehicle.move(sent[-1])
+            states.append(vehicle.x)
+            speed, preview = vehicle.sensors()
+            speeds.publish(Float64(data=speed))
+            previews.publish(Float64MultiArray(data=preview.tolist()))
+            samples.publish(State(header=Header(stamp=to_stamp(stamp)), x=vehicle.x.tolist()))
+            alarm.set((stamp + period - time.time_ns()) / 1e9)
+
+        alarm = Alarm(node, drive, STEADY)
+        drive()
+        rig.run(seconds)
+        for status in rig.statuses:
+            if not status.certified or status.model_violation:
+                print(status.detail, file=sys.stderr)
+        latencies = np.percentile([each.latency for each in rig.statuses], (50, 99))
+        return [*shares(rig), ", ".join(map(page.ms, latencies)), *car.errors(np.array(states))]
+
+
 class NominalNode:
     """Nominal MPC on the newest state, at the same rate. It sends each command at once."""
 
@@ -160,9 +202,11 @@ class NominalNode:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("robot", choices=("joint", "arm"))
+    parser.add_argument("robot", choices=("joint", "arm", "car"))
     parser.add_argument(
-        "--seconds", type=positive, help="of each run: 20 for the joint, 300 for the arm"
+        "--seconds",
+        type=positive,
+        help="of each run: 20 for the joint, 300 for the arm, 180 for the car",
     )
     options = parser.parse_args()
     counts = ("Ticks", "Certified", "And freshly solved", "Timing faults", "Model violations")
@@ -173,6 +217,9 @@ def main() -> int:
             header = ("States, Hz", "Jitter, ms", "Bus, ms", *counts, "Angle", "Rate")
             cases = itertools.product(RATES, CONDITIONS)
             rows = [run_joint(rate, *how, options.seconds or 20, stopping) for rate, how in cases]
+        elif options.robot == "car":
+            header = (*counts, "Latency, ms: median, p99", *car.ERRORS[:-1])
+            rows = [run_car(options.seconds or 180, stopping)]
         else:
             header = ("Controller", *counts, "Median miss, rad", "Largest excess")
             rows = [run_arm(robust, options.seconds or 300, stopping) for robust in (True, False)]
