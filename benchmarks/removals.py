@@ -34,8 +34,8 @@ _BY_PART = {
         "control/ladder.py": [
             (
                 "the monitor is asked",
-                "last is not None and not self._monitor.explains(*last, x, fallback.age)",
-                "False",
+                "unexplained = last is not None and",
+                "unexplained = False and",
             ),
             (
                 "a violation withdraws",
@@ -76,7 +76,9 @@ _BY_PART = {
                 "        self._fallback.drop()\n        self._waiting",
                 "        self._waiting",
             ),
-            ("a given terminal set is checked", "known and checked_terminal(core, known)", "known"),
+        ],
+        "control/regime.py": [
+            ("a given terminal set is checked", "and checked_terminal(core, terminal)", ""),
         ],
         "control/fallback.py": [
             (
@@ -430,6 +432,59 @@ _BY_PART = {
                 "timing.history > truth.nonlinear.seconds",
                 "False",
             ),
+        ],
+    },
+    "learning": {
+        "adapting/transition.py": [
+            ("learning: the estimation error", "return self._error + ", "return "),
+            (
+                "learning: the latency",
+                "(timing.low, timing.high)",
+                "(timing.middle, timing.middle)",
+            ),
+        ],
+        "adapting/linear.py": [
+            ("learning: the disturbance", "            disturbed,\n", ""),
+            ("learning: the other parameters", "            parts[~self._tells],\n", ""),
+            ("learning: the second order", "            boxes[:, :, None] * onwards,\n", ""),
+        ],
+        "adapting/nonlinear.py": [
+            ("learning: the equations' motion", "seconds * unsure + box", "box"),
+        ],
+        "control/adapter.py": [
+            ("learning: a doubt takes back", "self._learner.undo()", "pass"),
+            (
+                "learning: a change waits for a wide plan",
+                "if not self._rests_on_learning(regime):",
+                "if True:",
+            ),
+            ("learning: a change has its time", "float(ticks) + 1 +", "0 *"),
+        ],
+        "control/ladder.py": [
+            ("learning: not across a gap", "        self._adapter.gap()\n", ""),
+            ("learning: a violation forgets", "adapter.unlearn()", "True"),
+        ],
+    },
+    "measuring": {
+        "adapting/measurements.py": [
+            ("measuring: the accuracy", "error = parameter.accuracy + ", "error = "),
+            ("measuring: the age", "error += parameter.rate * reading.age", "pass"),
+            ("measuring: the rate", "= low - travel, high + travel", "= low, high"),
+            ("measuring: a jump is a violation", "low, high = True,", "low, high = False,"),
+            ("measuring: the range", "not least - error <= value <= most + error", "False"),
+        ],
+        "adapting/preview.py": [
+            ("measuring: a preview's accuracy", " - each.accuracy, 0.0)", ", 0.0)"),
+            ("measuring: beyond the preview", "bounds[:length, column]", "bounds[:, column]"),
+        ],
+        "control/ladder.py": [
+            (
+                "measuring: a band expires",
+                "elif adapter.steps_covered(self._regime):",
+                "elif True:",
+            ),
+            ("measuring: the steps are counted", "adapter.steps_covered(regime))", "np.inf)"),
+            ("measuring: the monitor has the preview", "fallback.preview", "{}"),
         ],
     },
     "tightening": {

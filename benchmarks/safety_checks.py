@@ -43,6 +43,8 @@ _TESTS = {
     "terminal sets": (_CHECKS[1], "terminal/test_tail.py", "terminal/test_ellipsoid.py"),
     "timing": ("problem/test_latency.py",),
     "equations": ("promises/test_nonlinear.py", "problem/test_nonlinear_enclosure.py"),
+    "learning": ("adapting/test_learner.py", "adapting/test_learning.py"),
+    "measuring": ("adapting/test_measured_parameters.py", "adapting/test_previews.py"),
     "tightening": (_CHECKS[1], "promises/test_never_false.py", "control/test_features.py"),
 }
 

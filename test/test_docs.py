@@ -42,6 +42,7 @@ def test_the_library_page_shows_the_true_signature(function):
     [
         ("docs/method.md", 20),
         ("docs/tube.md", 10),
+        ("docs/learning.md", 10),
         ("docs/architecture.md", 15),
         ("CONTRIBUTING.md", 20),
     ],

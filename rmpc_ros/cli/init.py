@@ -32,6 +32,8 @@ model:
     - [0, 1]
     - [0, -friction/mass]
   B: [0, 1/mass]
+  # Parameters that do not change are learnt, and the plant then moves faster:
+  # constant: [mass]
   # An unknown push Bw w with |w| <= bound:
   # disturbance: {Bw: [0, 1/mass], bound: 0.05}
   # Seconds from a tick to its command's effect, and how old a state may be at a tick:

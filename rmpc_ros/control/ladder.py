@@ -26,6 +26,7 @@ from rmpc_ros.control.arguments import (
     as_seconds,
     as_vector,
 )
+from rmpc_ros.control.best_effort import BestEffort
 from rmpc_ros.control.choice import choose, planned_core
 from rmpc_ros.control.fallback import Fallback, Mode
 from rmpc_ros.control.front_end import FrontEnd
@@ -35,7 +36,7 @@ from rmpc_ros.control.workshop import Workshop
 from rmpc_ros.offline.table import Table
 from rmpc_ros.prediction.carry import Estimate, Window
 from rmpc_ros.prediction.plan import Answer, Request, no_plan
-from rmpc_ros.prediction.step import SOLVED, Failure, Source, Step
+from rmpc_ros.prediction.step import SOLVED, Failure, Step
 from rmpc_ros.problem import Cost, Problem
 from rmpc_ros.problem.nonlinear.trials import nonlinear_of
 from rmpc_ros.terminal.family import Terminal
@@ -88,13 +89,13 @@ class Ladder:
         self._adapter, self._carrier = Adapter(whole, workshop), whole.carrier
         core = whole.core if table is None else replace(whole.core, sizes=None)
         self._front = FrontEnd(problem, core, self.safe_input)
-        self._nonlinear, self._on_broken_limit = nonlinear_of(problem), on_broken_limit
-        self._holds_in_place = self._nonlinear is not None and safe_input is None
+        self._nonlinear = nonlinear_of(problem)
+        holds_in_place = self._nonlinear is not None and safe_input is None
+        self._best_effort = BestEffort(self.safe_input, holds_in_place, on_broken_limit)
         self._cost: Cost | None = None  # the user's new one, if there is one
         self.state = problem.simulation.initial_state  # the estimate at the last tick
         self._doubt, self._doubted_ticks = "", 0  # a fault of the timing, and how long it tells
         self._number, self._was_certified = 0, False
-        self._refuge: Array | None = None  # the centre at which a best effort stops the plant
         self._resting: Array | None = None  # where the plant waits for an announced change
         self._waiting: _Tick | None = None  # a tick that `decide` has yet to finish
         self._last: tuple[Array, Array] | None = None  # state and input, if the next follows them
@@ -149,10 +150,11 @@ class Ladder:
         # 5. With no such rung, make the best effort, which promises nothing.
         if step is None:
             self._enter(solved_in)
-            step, reasons = self._best_effort(requests(solved_in).x, solved.step)
-            notes += reasons
+            x = requests(solved_in).x
+            step, reason = self._best_effort.step(solved_in, self.state, x, solved.step)
+            notes += [self._distrust(), reason]
         else:
-            self._end_best_effort()
+            self._best_effort.end(self._regime)
         regime, request = self._regime, requests(self._regime)
         covered_steps = min(step.certified_steps, adapter.steps_covered(regime))
 
@@ -261,7 +263,7 @@ class Ladder:
     def _enter(self, regime: Regime) -> None:
         """Put a regime in force. If it is another, what was stored for the last is dropped."""
         if regime is not self._regime:
-            self._end_best_effort()
+            self._best_effort.end(self._regime)
             self._regime, model = regime, regime.core.model
             self._fallback.change_model(model.A, model.B, regime.covered_steps)
 
@@ -270,58 +272,17 @@ class Ladder:
             regime.set_cost(self._cost)
         return regime
 
-    def _best_effort(self, x: Array, solved: Step) -> tuple[Step, list[str]]:
-        """Return the solver's input, or the terminal law's, or the safe input, with the reasons."""
-        reasons, refuge, self._refuge = [], self._refuge, None
-        recovery, terminal = self._regime.recovery, self._regime.terminal
+    def _distrust(self) -> str:
+        """Return why no certificate is trusted at this tick, or "" if one would be."""
         if self._doubted_ticks:
-            reasons.append(f"{TIMING_FAULT}: {self._doubt}")
-        elif not self._front.past_is_known:
-            reasons.append(_UNKNOWN_PAST)
-        elif self._fallback.mode is Mode.WITHDRAWN:
-            reasons.append(_WITHDRAWN)
-        if recovery and not solved.certified:
-            if self._on_broken_limit == "safe_input" and recovery.broken(x).any():
-                reasons.append("beyond a limit: safe input")
-                return self._safe_step().but(tightest=solved.tightest), reasons
-            if self._on_broken_limit == "recover" and (u := recovery.input_at(x)) is not None:
-                reasons.append("returning from beyond a limit, within the others")
-                return Step(u, False, Source.BEST_EFFORT, tightest=solved.tightest), reasons
-        if np.isfinite(solved.u).all():
-            return Step(solved.u, False, Source.BEST_EFFORT, tightest=solved.tightest), reasons
-        if terminal and (theta := terminal.holding(x)) is not None:
-            return Step(terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
-        # A hiccup must not cut the power.
-        regime = self._regime
-        if terminal and (regime.core.timed or self._holds_in_place or regime.narrowing):
-            reasons.append("no certified plan: coming to rest")
-            # Under a load that the model lacks, a centre that followed the state would creep.
-            # Another band may have left the plant further out than this allows, so it is drawn in.
-            theta = refuge
-            if theta is None:
-                theta = terminal.nearest(regime.rest_near(x) if regime.narrowing else x)
-            self._refuge = theta if self._holds_in_place or regime.narrowing else None
-            return Step(terminal.law(x, theta), False, Source.BEST_EFFORT), reasons
-        reasons.append("no certified plan: safe input")
-        return self._safe_step(), reasons
-
-    def _end_best_effort(self) -> None:
-        self._refuge = None
-        if self._regime.recovery:
-            self._regime.recovery.reset()
-
-    def _safe_step(self) -> Step:
-        u = self._present_safe_input() - self._regime.features.input
-        return Step(np.pad(u, (0, self._regime.core.virtual_inputs)), False, Source.BEST_EFFORT)
-
-    def _present_safe_input(self) -> Array:
-        """Return the stated one. Under `model.dynamics`, the default holds the plant in place."""
-        holder = self._regime.holder
-        return holder.input_at(self.state) if holder and self._holds_in_place else self.safe_input
+            return f"{TIMING_FAULT}: {self._doubt}"
+        if not self._front.past_is_known:
+            return _UNKNOWN_PAST
+        return _WITHDRAWN * (self._fallback.mode is Mode.WITHDRAWN)
 
     def stop(self) -> Array:
         """Return the safe input for a caller who sends it between ticks. Call `gap` afterwards."""
-        u = self._present_safe_input()
+        u = self._best_effort.safe_input(self._regime, self.state)
         self._front.set_safe_input(u)
         return u
 
@@ -373,8 +334,9 @@ class Ladder:
         self._front.gap(samples, held)
         self._carrier.forget()
         self._adapter.gap()
+        self._best_effort.gap()
         self._fallback.drop()
-        self._waiting = self._last = self._refuge = None
+        self._waiting = self._last = None
 
     def doubt(self, fault: str, ticks: int = 1) -> None:
         """Certify none of so many ticks, from any that waits, since the timing is not as stated."""
@@ -393,7 +355,7 @@ class Ladder:
 
     def reset(self, keep_reference: bool = False) -> None:
         """Begin a new run, with a plant that has had the safe input."""
-        self._end_best_effort()
+        self._best_effort.end(self._regime)
         self._regime, model = self._whole, self._whole.core.model
         self._fallback = Fallback(model.A, model.B, self._whole.covered_steps)
         self._adapter.reset()

@@ -10,8 +10,8 @@ SECTIONS = {
     "": "format sample_time horizon states inputs outputs parameters model constraints cost "
     "terminal reference table simulation operating_point estimation_error offset_free",
     "model": "A B M dynamics where vertices transfer time varying uncertainty disturbance "
-    "delay latency state_age",
-    "model.disturbance": "Bw bound norm",
+    "delay latency state_age constant measured",
+    "model.disturbance": "Bw bound names norm",
     "model.uncertainty": "blocks Bp Cq Dqu Cq_final",
     "constraints": "state input linear rate soft",
     "constraints.state": "min max",
