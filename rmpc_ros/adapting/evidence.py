@@ -51,7 +51,8 @@ class Evidence:
         kind = NonlinearEffects if nonlinear_of(problem) else LinearEffects
         self._effects = kind(problem, frozenset(constant))
         terms = self._effects.terms
-        self.ranges, self.names = problem.ranges, tuple(term.name for term in terms)
+        self.ranges = {each.name: (each.low, each.high) for each in problem.parameters}
+        self.names = tuple(term.name for term in terms)
         self.steady = np.array([term.parameters.keys() <= set(constant) for term in terms], bool)
         self.slices = [self._sliced(name) for name in constant]
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 import functools
 import os
 import pickle
-import threading
 import time
 import weakref
 from collections.abc import Callable, Collection
@@ -64,7 +63,7 @@ class Workshop:
         self._in_use: Collection[Narrowing] = ()
         self._process: ChildProcess | None = None
         self._is_busy = False  # the process is starting, or has some ranges in hand
-        self._earliest_start, self._news = 0.0, threading.Event()
+        self._earliest_start = 0.0
 
     def prepare_bands(self) -> None:
         """Prepare every band now, in this process. Raises ProblemError."""
@@ -125,8 +124,7 @@ class Workshop:
 
     def _wait(self, cancelled: Callable[[], bool]) -> None:
         while self._is_busy and not cancelled():
-            self._news.wait(0.1)
-            self._news.clear()
+            time.sleep(0.01)
             self._receive()
         if self.fault or self._is_busy:
             self.close()
@@ -157,9 +155,8 @@ class Workshop:
 
     def _ensure_process(self) -> ChildProcess | None:
         if self._process is None and time.monotonic() >= self._earliest_start:
-            news = self._news  # the threads must not keep this workshop alive
             try:
-                self._process = ChildProcess(__name__, self._recipe, lambda _: news.set())
+                self._process = ChildProcess(__name__, self._recipe, lambda _: None)
                 self._is_busy = True
                 weakref.finalize(self, self._process.kill)
             except OSError as error:

@@ -1,6 +1,9 @@
 """A closed loop that learns a constant."""
 
 import math
+import os
+import pickle
+import signal
 import time
 from dataclasses import replace
 
@@ -11,7 +14,11 @@ import pytest
 from adapting.carts import PUSH, assert_covers, cart, far_side, moved
 from rmpc_ros import Controller, load_problem, problem_from_dict
 from rmpc_ros.control import workshop
+from rmpc_ros.control.regime import Recipe, prepare
+from rmpc_ros.control.watchdog.supervisor import Supervisor
+from rmpc_ros.control.watchdog.worker import Setup
 from rmpc_ros.examples import example_path
+from rmpc_ros.prediction.plan import Request
 
 WHOLE = {"gain": (0.6, 2.0)}
 
@@ -89,6 +96,28 @@ def test_an_announced_change_costs_no_certificate(learning, when):
     assert all(step.ranges == WHOLE for step in before) and width(after[-1]) < 0.1
 
 
+def test_a_change_may_not_begin_before_a_plan_on_the_file_s_range_is_certified(learning):
+    learning.reset()
+    x, _ = run(learning, np.zeros(2), 2.0, 33)
+    learning.announce_change()
+    for _ in range(3):
+        step = learning.step(x, deadline=0)
+        assert step.certified and width(step) < 0.1 and learning.awaits_wide_plan
+        x = moved(x, step.u, 2.0)
+
+
+def test_any_violation_forgets_what_was_learnt():
+    model = {"A": [[1, 0.1], [0, "drag"]], "measured": {"drag": {"rate": 0.001, "bands": 1}}}
+    ranges = {"gain": [0.6, 2], "drag": [0.999, 1]}
+    controller = Controller(cart(model | {"constant": "gain"}, parameters=ranges), grouping="tube")
+    x, steps = np.zeros(2), []
+    for drag in (1.0, 1.0, 0.999):  # which is too fast, though the motion does not show it
+        steps.append(controller.step(x, measured={"drag": drag}))
+        x = moved(x, steps[-1].u, 1.1)
+    assert [width(step) < 1 for step in steps] == [False, True, False]
+    assert steps[-1].model_violation
+
+
 def test_nothing_is_learnt_across_a_gap_or_from_a_doubted_transition(learning):
     learning.reset()
     first = learning.step([0, 0])
@@ -123,6 +152,28 @@ def test_under_a_deadline_another_process_prepares_the_narrower_range():
     (child,) = set(psutil.Process().children()) - children
     controller._workshop.close()
     assert not child.is_running()
+
+
+def test_a_solver_process_that_is_replaced_keeps_the_narrower_planners(learning):
+    narrowing = (("gain", 1.0, 1.25),)
+    _, planner = prepare(Recipe(learning.problem, "tube"), narrowing)
+    supervisor = Supervisor(Setup(learning.problem, None, "tube", "builtin", learning.terminal))
+    try:
+        supervisor.start()
+        supervisor.add_planner(narrowing, pickle.dumps(planner))
+        os.kill(supervisor.pid, signal.SIGKILL)
+        give_up = time.monotonic() + 120
+        while not (supervisor.failures and supervisor.ready) and time.monotonic() < give_up:
+            supervisor.poll()
+            time.sleep(0.02)
+        request = Request(1, np.zeros(2), np.zeros((6, 2)), narrowing=narrowing)
+        supervisor.submit(request, "fixed_gain", give_up)
+        while not supervisor.poll():
+            time.sleep(0.02)
+        answer = supervisor.collect().answer
+    finally:
+        supervisor.close()
+    assert answer.step.certified and answer.narrowing == narrowing
 
 
 def test_only_a_few_narrower_controllers_are_kept(monkeypatch):
