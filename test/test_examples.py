@@ -86,3 +86,24 @@ def test_mujoco_arm():
     spare = np.array([np.min(entries, 0) - stated[0], stated[1] - np.max(entries, 0)])
     assert (spare >= 0).all() and (spare < 0.015).all()
     assert (np.max(torques, 0) <= problem.truth.stated.bound[0]).all()
+
+
+def test_the_file_that_learns_covers_the_arm_at_each_payload():
+    mujoco = pytest.importorskip("mujoco")
+    make_arm = runpy.run_path(str(EXAMPLES / "mujoco_arm.py"))["make_arm"]
+    problem = load_problem(ROOT / "config" / "integrations" / "arm_payload.yaml")
+    shares, inverse = dict.fromkeys(problem.ranges, 0.0), np.zeros((2, 2))
+    for payload in np.linspace(1e-9, 1.5, 7):
+        model, data = make_arm(payload)
+        G, widest = (
+            problem.truth.stated_at(shares | more | {"payload": payload})[2:]
+            for more in ({}, dict.fromkeys(shares, 1.0))
+        )
+        spare = widest - G
+        turning = spare[:, 2:4] + spare[:, 4:6] * model.dof_damping
+        for data.qpos[1], *data.qvel[:] in product(np.linspace(1.1, 1.6, 6), *[(-1, 0.3, 1)] * 2):
+            mujoco.mj_forward(model, data)
+            mujoco.mj_solveM(model, data, inverse, np.eye(2))
+            assert (np.abs(inverse - G[:, 4:6]) <= spare[:, 4:6]).all()
+            assert (np.abs(inverse @ data.qfrc_bias) <= turning @ np.abs(data.qvel)).all()
+            assert (np.abs(inverse) @ model.dof_frictionloss <= problem.truth.stated.bound[0]).all()

@@ -122,7 +122,7 @@ def test_coarse_float32_is_no_excuse_for_passing_a_limit():
 
 def test_a_table_cell_does_not_answer_for_a_state_beyond_a_limit():
     problem, table = example("unstable"), load_table(CONFIG / "unstable.table.npz")
-    rung = Controller(problem, table)._ladder._table_rung
+    rung = Controller(problem, table)._ladder._whole.table_rung
     cell = max(table.cells, key=lambda cell: cell.upper[0] - abs(cell.upper[1] + cell.lower[1]))
     x = np.array([cell.upper[0], (cell.lower[1] + cell.upper[1]) / 2])
     assert x[0] == problem.limits.upper[0, 0]
