@@ -1,5 +1,6 @@
 """Settings for the whole suite."""
 
+import gc
 import signal
 
 import pytest
@@ -7,6 +8,11 @@ import pytest
 from rmpc_ros.nodes.isolation import isolate
 
 isolate()
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector all that the tests have imported, which is a lot."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -145,7 +145,7 @@ def test_a_first_process_that_fails_raises_the_cause_and_is_gone(setup, startup_
 def test_the_supervising_process_imports_neither_a_solver_nor_ros():
     program = (
         "import sys, rmpc_ros.control.ladder, rmpc_ros.control.watchdog.supervisor;"
-        "print([name for name in ('numba', 'cvxpy', 'rclpy') if name in sys.modules])"
+        "print([n for n in ('numba', 'cvxpy', 'scipy.optimize', 'rclpy') if n in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
 

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.optimize import nnls
 
 from rmpc_ros.arrays import Array
 
@@ -69,6 +68,8 @@ def distance_from_hull(points: Array, point: Array) -> float:
     """Return a measure that is zero just if `point` is in the convex hull of the rows `points`."""
     columns = np.vstack((points.T, np.ones(len(points))))
     target = np.r_[point, 1.0]
+    from scipy.optimize import nnls  # slow to import, and 25 MB in each process
+
     return float(np.linalg.norm(columns @ nnls(columns, target, maxiter=100_000)[0] - target))
 
 
