@@ -24,6 +24,7 @@ from rmpc_ros.problem.intervals import Interval
 
 _AT_HAND = 4  # of the regimes that were fetched in this run
 _LONGEST_PAUSE = 8  # ticks without another attempt on a regime that has given no plan
+_TOO_OLD = "a measurement is too old to be sure of its band: falling back to the file's range"
 
 
 class Adapter:
@@ -189,6 +190,8 @@ class Adapter:
             in_these_bands = all(regime.ranges[name] == each for name, each in measured.items())
             if is_allowed and in_these_bands and self.steps_covered(regime):
                 return regime
+        if band and band.regime and not self.steps_covered(band.regime):
+            self.notes.append(_TOO_OLD)
         return self._whole
 
     def _present_bands(self) -> dict[str, Interval]:

@@ -117,7 +117,7 @@ class Ladder:
             *last, x, fallback.age, fallback.preview
         )
         unexplained |= not adapter.explains(readings, window)
-        notes = [_UNEXPLAINED * unexplained, _STRAYED * strayed, *adapter.notes]
+        notes = [_UNEXPLAINED * unexplained, _STRAYED * strayed]
         if unexplained:
             fallback.withdraw()
             notes.append(_UNLEARNT * adapter.unlearn())
@@ -135,7 +135,7 @@ class Ladder:
         if solved is None or solved.number != request.number:
             solved = replace(no_plan(request, failure), narrowing=request.narrowing)
         solved_in = next(each for each in regimes if each.narrowing == solved.narrowing)
-        notes.append(solved.step.detail)
+        notes += [*adapter.notes, solved.step.detail]
 
         # 4. Take the highest certified rung that the guard lets pass, and store its plan.
         step, trusted = None, self._front.past_is_known and not self._doubted_ticks and not strayed

@@ -71,13 +71,14 @@ def test_without_a_usable_measurement_it_falls_back_and_says_so(measuring, measu
 
 
 def test_an_old_measurement_promises_less(measuring):
-    def promised(age):
+    def step(age):
         measuring.reset()
         request = measuring._ladder.observe([0, 0], None, 0.0, {"gain": 1.1}, {"gain": age})
         *_, answer = measuring._planner.answers(request, "fixed_gain", None)
-        return measuring._ladder.decide(answer).certified_steps
+        return measuring._ladder.decide(answer)
 
-    assert promised(0.3) == promised(0.0) - 3
+    assert step(0.3).certified_steps == step(0.0).certified_steps - 3
+    assert step(2.0).ranges == WHOLE and "too old" in step(2.0).detail
 
 
 def test_a_jump_beyond_the_rate_is_a_model_violation(measuring):
