@@ -11,10 +11,9 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.definition import MeasuredDisturbance, MeasuredParameter
-from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.features import adaptation_of, features_of
 from rmpc_ros.problem.intervals import Interval
 
-OUT_OF_RANGE = "is out of range"
 _ROUNDING = 2e-7  # of a measured value, which may have been a float32
 
 
@@ -30,9 +29,8 @@ class Measurements:
     """Keeps an interval that holds each measured parameter at the present tick."""
 
     def __init__(self, problem: Problem) -> None:
-        adaptation, timing = problem.adaptation, features_of(problem).timing
-        self._parameters = adaptation.parameters if adaptation else ()
-        self._disturbances = adaptation.disturbances if adaptation else ()
+        adaptation, timing = adaptation_of(problem), features_of(problem).timing
+        self._parameters, self._disturbances = adaptation.parameters, adaptation.disturbances
         self._whole, self._period, self._horizon = (
             problem.ranges,
             problem.sample_time,
@@ -48,6 +46,7 @@ class Measurements:
         self.values: dict[str, float] = {}  # of the parameters that are usable at this tick
         self.preview: dict[str, Array] = {}  # of the disturbances, for as far as it is usable
         self.notes: list[str] = []
+        self.refused: dict[str, str] = {}  # the note on each one that is out of range
         self.too_fast = False  # whether a parameter has moved faster than its rate
 
     def take(self, readings: Mapping[str, Reading]) -> None:
@@ -86,7 +85,7 @@ class Measurements:
         value = math.nan if reading is None else float(reading.values[0])
         error = parameter.accuracy + _ROUNDING * max(abs(least), abs(most))
         if reading is None or not least - error <= value <= most + error:
-            self._note(name, value, f"range, {least:g} to {most:g}")
+            self._fall_back(name, value, f"range, {least:g} to {most:g}")
             return
         if parameter.rate < math.inf:
             error += parameter.rate * reading.age
@@ -103,11 +102,14 @@ class Measurements:
         usable = np.abs(values) <= (bound + accuracy) * (1 + _ROUNDING)
         length = len(values) if usable.all() else int(usable.argmin())
         if length < len(values):
-            ahead = f"{name} at step {length}" if length else name
-            self._note(ahead, float(values[length]), f"bound, {bound:g}")
+            self._fall_back(name, float(values[length]), f"bound, {bound:g}", step=length)
         if length:  # drawn in, each value is still within the accuracy of the true one
             self.preview[name] = np.clip(values[:length], accuracy - bound, bound - accuracy)
 
-    def _note(self, name: str, value: float, fallback: str) -> None:
-        cause = "has no recent measurement" if math.isnan(value) else f"= {value:g} {OUT_OF_RANGE}"
-        self.notes.append(f"{name} {cause}: falling back to the file's {fallback}")
+    def _fall_back(self, name: str, value: float, stated: str, step: int = 0) -> None:
+        """Note why what the file has `stated` serves in place of a value, `step` steps ahead."""
+        subject, is_missing = f"{name} at step {step}" if step else name, math.isnan(value)
+        cause = "has no recent measurement" if is_missing else f"= {value:g} is out of range"
+        self.notes.append(f"{subject} {cause}: falling back to the file's {stated}")
+        if not is_missing:
+            self.refused[name] = self.notes[-1]

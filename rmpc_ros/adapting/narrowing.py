@@ -7,9 +7,9 @@ from pathlib import Path
 
 from rmpc_ros.checkpoint import digest
 from rmpc_ros.prediction.plan import Narrowing
-from rmpc_ros.problem import Cost, Model, Problem, ProblemError, Signal
+from rmpc_ros.problem import Problem, ProblemError
 from rmpc_ros.problem.enclosing.assembly import assemble
-from rmpc_ros.problem.enclosing.folding import resized
+from rmpc_ros.problem.enclosing.lifting import refitted
 from rmpc_ros.problem.features import features_of
 from rmpc_ros.problem.reading.sections.statement import read_statement
 
@@ -44,16 +44,6 @@ def narrowed(problem: Problem, narrowing: Narrowing) -> Problem:
         features=features,
         adaptation=replace(made.adaptation, parameters=()),  # it is cut into no further bands
     )
-
-
-def refitted(cost: Cost, model: Model) -> Cost:
-    """Return a cost for another enclosure of its plant. What it reads of p and w comes first."""
-
-    def fitted(signal: Signal) -> Signal:
-        Dp, Dw = resized(signal.Dp, model.Bp.shape[1]), resized(signal.Dw, model.Bw.shape[1])
-        return replace(signal, Dp=Dp, Dw=Dw)
-
-    return replace(cost, signal=fitted(cost.signal), final_signal=fitted(cost.final_signal))
 
 
 def require_as_stated(problem: Problem) -> None:

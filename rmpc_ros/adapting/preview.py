@@ -9,6 +9,7 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import adaptation_of
 
 _ROUNDING = 1e-6  # of a disturbance's bound, which stays unknown beside its accuracy
 
@@ -21,7 +22,7 @@ class Feeds:
     """
 
     def __init__(self, core: Problem, stage: Stage) -> None:
-        measured = core.adaptation.disturbances if core.adaptation else ()
+        measured = adaptation_of(core).disturbances
         self._names, self._horizon = [each.name for each in measured], core.horizon
         from_the_end = np.array([each.column - core.model.Bw.shape[1] for each in measured], int)
         self.count, self.columns = len(measured), stage.Bp.shape[1] + from_the_end

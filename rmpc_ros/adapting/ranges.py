@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from rmpc_ros.prediction.plan import Narrowing
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.definition import MeasuredParameter
-from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.features import adaptation_of, features_of
 from rmpc_ros.problem.intervals import Interval
 
 _LINGER = 0.05  # of a band's core, by which a measurement may leave it before the next is sought
@@ -52,7 +52,7 @@ def narrowing_of(problem: Problem, ranges: Mapping[str, Interval]) -> Narrowing:
 
 def all_bands(problem: Problem) -> list[Narrowing]:
     """Return every combination of one band for each measured parameter."""
-    measured = problem.adaptation.parameters if problem.adaptation else ()
+    measured = adaptation_of(problem).parameters
     names = [each.name for each in measured]
     combinations = itertools.product(*(Bands(problem, each).ranges for each in measured))
     found = (narrowing_of(problem, dict(zip(names, each))) for each in combinations)

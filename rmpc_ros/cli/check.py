@@ -17,7 +17,7 @@ from rmpc_ros.control import Controller, Step
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.problem import Problem, ProblemError, load_problem
 from rmpc_ros.problem.enclosing.core import core_of
-from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.features import adaptation_of, features_of
 from rmpc_ros.sdp import compilation
 from rmpc_ros.sdp.builtin import why_slow
 from rmpc_ros.simulation import Plant, Tick
@@ -89,8 +89,7 @@ def _check(arguments: argparse.Namespace, limit: TimeLimit) -> bool:
 
 
 def _describe_promise(problem: Problem, controller: Controller) -> None:
-    has_bands = problem.adaptation is not None and problem.adaptation.parameters
-    if problem.terminal != "invariant" or not has_bands:
+    if problem.terminal != "invariant" or not adaptation_of(problem).parameters:
         found = "an invariant set was found: after one certified step, the limits hold for all time"
         show("terminal", _NO_GUARANTEE.get(problem.terminal, found))
         return
@@ -148,7 +147,7 @@ def _describe_start(problem: Problem, controller: Controller, step: Step) -> Non
         return
     bound = "" if step.cost_bound is None else f", cost at most {step.cost_bound:.6g}"
     show("start", f"{report.vector(start)} is certified: u = {report.vector(step.u)}{bound}")
-    if problem.adaptation is not None and problem.adaptation.parameters:
+    if adaptation_of(problem).parameters:
         bands = (f"{name} in {report.vector(np.array(ends))}" for name, ends in step.ranges.items())
         lasts = "all time"
         if np.isfinite(step.certified_steps):

@@ -10,6 +10,7 @@ from rmpc_ros.cli.support import long_run, options, report
 from rmpc_ros.cli.support.paths import check_outputs, files_of, find_problem
 from rmpc_ros.cli.support.report import count, show
 from rmpc_ros.problem import Problem, load_problem
+from rmpc_ros.problem.features import adaptation_of
 from rmpc_ros.simulation.attacks.verification import EPISODES, STEPS, Outcome, Verdict, verify
 from rmpc_ros.simulation.run import adapted_parameters
 
@@ -78,7 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _show_adaptation(problem: Problem, verdict: Verdict) -> None:
-    if problem.adaptation and problem.adaptation.parameters:
+    if adaptation_of(problem).parameters:
         cause = "after missed solves let a certificate run out; they are not judged"
         show("lapsed", f"{count(verdict.lapsed, 'step')} {cause}")
         if verdict.violations_in_lapses:

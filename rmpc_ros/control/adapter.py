@@ -20,6 +20,7 @@ from rmpc_ros.control.regime import Prepared, Regime
 from rmpc_ros.control.workshop import Workshop
 from rmpc_ros.prediction.carry import Window
 from rmpc_ros.prediction.plan import Narrowing
+from rmpc_ros.problem.features import adaptation_of
 from rmpc_ros.problem.intervals import Interval
 
 _AT_HAND = 4  # of the regimes that were fetched in this run
@@ -33,12 +34,12 @@ class Adapter:
     def __init__(self, whole: Regime, workshop: Workshop | None) -> None:
         """`whole` is on the file's ranges. Without a `workshop` there is no other regime."""
         self._whole, self._workshop, problem = whole, workshop, whole.problem
-        self._adaptation = adaptation = problem.adaptation
+        self._adaptation = adaptation = adaptation_of(problem)
         self._measurements, self._learner = Measurements(problem), None
         self._whole_prepared = Prepared((), whole, workshop.whole_evidence if workshop else None)
-        if adaptation and self._whole_prepared.evidence:
+        if self._whole_prepared.evidence:
             self._learner = Learner(adaptation.constant, self._whole_prepared.evidence)
-        measured = adaptation.parameters if adaptation and workshop else ()
+        measured = adaptation.parameters if workshop else ()
         self._bands = {each.name: Bands(problem, each) for each in measured}
         self.reset()
 
@@ -80,9 +81,13 @@ class Adapter:
         """What is wrong with this tick's measurements."""
         return self._measurements.notes
 
+    @property
+    def refused(self) -> Mapping[str, str]:
+        return self._measurements.refused
+
     def explains(self, readings: Mapping[str, Reading], window: Window) -> bool:
         """Take in a tick's measurements. Return whether they fit all that was known before."""
-        if self._adaptation is None:
+        if self._whole.problem.adaptation is None:
             return True
         self._measurements.take(readings)
         begun, self._begun, newest = self._begun, None, window.newest
@@ -219,7 +224,7 @@ class Adapter:
     def _disturbances(self) -> tuple[Array, Array]:
         """Return the middle and the radius of each stated disturbance, in the coming sample."""
         truth = self._whole.problem.truth
-        assert truth is not None and self._adaptation is not None
+        assert truth is not None
         radius = truth.stated.bound.max(axis=0)
         middle = np.zeros(len(radius))
         for each in () if self._ticks_to_forget() else self._adaptation.disturbances:

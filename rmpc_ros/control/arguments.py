@@ -14,7 +14,7 @@ from rmpc_ros.adapting.measurements import Reading
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
-from rmpc_ros.problem.features import resting_input
+from rmpc_ros.problem.features import adaptation_of, resting_input
 from rmpc_ros.problem.names import NamedReference, names_of
 
 LARGEST = 1e100  # squares of anything larger could overflow
@@ -97,14 +97,14 @@ def as_readings(
         return {}
     if not isinstance(measured, Mapping):
         raise ValueError(f"measured must be a mapping from names to values, not {measured!r}")
-    names, readings = problem.adaptation.measured if problem.adaptation else (), {}
+    adaptation, readings = adaptation_of(problem), {}
+    names = adaptation.measured
     for name, given in measured.items():
         if name not in names:
             hint = suggest(str(name), names) if names else "the problem has no model.measured"
             raise ValueError(f"measured: unknown name {quote(name)}; {hint}")
         values = _real(np.nan if given is None else given, f"measured {name}")
-        assert problem.adaptation is not None
-        is_parameter = names.index(name) < len(problem.adaptation.parameters)
+        is_parameter = names.index(name) < len(adaptation.parameters)
         if values.squeeze().ndim > 1 or (is_parameter and values.size > 1):
             expected = "one number" if is_parameter else "one number, or one for each step ahead"
             raise ValueError(f"measured {name} must be {expected}, but has shape {values.shape}")

@@ -16,6 +16,7 @@ from rmpc_ros.prediction.scaling import pinned
 from rmpc_ros.prediction.size import affordable_seconds
 from rmpc_ros.problem import Cost, Problem, ProblemError
 from rmpc_ros.problem.enclosing.core import core_of
+from rmpc_ros.problem.features import adaptation_of
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.terminal.find import Terminals
 from rmpc_ros.terminal.tail import Tail
@@ -60,7 +61,7 @@ def choose(
     if table is not None or known is not None:
         return _chosen(problem, table, grouping, known)
     plain = replace(problem, source="", name="", truth=None, folding=None, adaptation=None)
-    key = digest((plain, grouping, _has_bands(problem)))
+    key = digest((plain, grouping, bool(adaptation_of(problem).parameters)))
     if key not in _choices:
         _choices[key] = _chosen_or_finite(problem, grouping)
         if len(_choices) > _REMEMBERED:
@@ -115,6 +116,13 @@ def checked_terminal(problem: Problem, terminal: Terminal) -> Terminal:
     return checked
 
 
+def ending_in(core: Problem, terminal: Terminal | None) -> Problem:
+    """Return a core problem, which claims no invariant set if only its bands have one."""
+    if terminal is None and core.terminal == "invariant":
+        return replace(core, terminal="none")
+    return core
+
+
 def against_lmis(problem: Problem) -> str:
     """Return why the LMIs of a core problem do not fit its sample time, or "" if they do."""
     if not _fits(problem, "adaptive"):
@@ -129,11 +137,7 @@ def against_lmis(problem: Problem) -> str:
 
 
 def _is_previewed(problem: Problem) -> bool:
-    return bool(problem.adaptation and problem.adaptation.disturbances)
-
-
-def _has_bands(problem: Problem) -> bool:
-    return bool(problem.adaptation and problem.adaptation.parameters)
+    return bool(adaptation_of(problem).disturbances)
 
 
 def _grouping_for_previews(problem: Problem, grouping: str) -> str:
@@ -151,9 +155,9 @@ def _chosen_or_finite(problem: Problem, grouping: str) -> Choice:
     try:
         return _chosen(problem, None, grouping, None)
     except ProblemError as error:
-        if error.key != "terminal" or not _has_bands(problem):
+        if error.key != "terminal" or not adaptation_of(problem).parameters:
             raise
-    return _chosen(replace(problem, terminal="none"), None, grouping, None)
+    return _chosen(ending_in(problem, None), None, grouping, None)
 
 
 def _chosen(problem: Problem, table: Table | None, grouping: str, known: Terminal | None) -> Choice:

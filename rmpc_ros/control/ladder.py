@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
@@ -38,6 +37,7 @@ from rmpc_ros.prediction.carry import Estimate, Window
 from rmpc_ros.prediction.plan import Answer, Request, no_plan
 from rmpc_ros.prediction.step import SOLVED, Failure, Step
 from rmpc_ros.problem import Cost, Problem
+from rmpc_ros.problem.features import adaptation_of
 from rmpc_ros.problem.nonlinear.trials import nonlinear_of
 from rmpc_ros.terminal.family import Terminal
 
@@ -78,9 +78,7 @@ class Ladder:
         self.problem, self.safe_input = problem, as_safe_input(problem, safe_input)
         if problem.terminal != "invariant":
             terminal = None
-        elif terminal is None and not (
-            workshop and problem.adaptation and problem.adaptation.parameters
-        ):
+        elif terminal is None and not (workshop and adaptation_of(problem).parameters):
             terminal = choose(planned_core(problem, table), table, "auto").terminal
         self._whole = whole = Regime(problem, terminal, table, on_broken_limit)
         self.terminal, self._regime = whole.terminal, whole  # the regime that is in force
@@ -129,7 +127,7 @@ class Ladder:
         # 3. Hand out a request, and wait here while the caller solves it or gives up.
         self._number += 1
         regimes = adapter.to_try(self._regime, fallback.is_storing)
-        requests = self._requests(window, estimate)
+        requests = self._requests(window, estimate, x)
         request = self._for_the_solver(regimes, requests)
         solved, failure = yield request
         if solved is None or solved.number != request.number:
@@ -198,19 +196,22 @@ class Ladder:
             return False
         return not nonlinear.is_within_limits(x, self._whole.features.error)
 
-    def _requests(self, window: Window, estimate: Estimate) -> _Requests:
-        """Return this tick's request for any regime. `estimate` is of the one in force."""
+    def _requests(self, window: Window, estimate: Estimate, x_in_force: Array) -> _Requests:
+        """Return this tick's request for any regime, given the state in the one in force."""
         in_force, past, number = self._regime, self._front.past_inputs, self._number
         reference = self._front.to_core(estimate.x, self._reference)
         preview = self._adapter.preview if window.is_centred else {}
+        made: dict[Regime, Request] = {}  # `functools.cache` takes longer to set up than this saves
 
-        @cache
         def request_in(regime: Regime) -> Request:
-            own = estimate if regime is in_force else regime.carrier.carried(window, past)
-            x, wanted = regime.state_of(own.x, past), regime.reference_of(reference, self._whole)
-            return Request(
-                number, x, wanted, regime.rounding.at_a_limit(x), preview, regime.narrowing
-            )
+            if regime not in made:
+                x = x_in_force
+                if regime is not in_force:
+                    x = regime.state_of(regime.carrier.carried(window, past).x, past)
+                wanted = regime.reference_of(reference, self._whole)
+                rounding = regime.rounding.at_a_limit(x)
+                made[regime] = Request(number, x, wanted, rounding, preview, regime.narrowing)
+            return made[regime]
 
         return request_in
 
@@ -352,6 +353,11 @@ class Ladder:
     @property
     def awaits_wide_plan(self) -> bool:
         return self._adapter.awaits_wide_plan
+
+    @property
+    def refused_measurements(self) -> Mapping[str, str]:
+        """What the last step's `detail` says of each measurement that was out of range."""
+        return self._adapter.refused
 
     def reset(self, keep_reference: bool = False) -> None:
         """Begin a new run, with a plant that has had the safe input."""

@@ -10,11 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc_ros import sdp
-from rmpc_ros.adapting.narrowing import refitted
 from rmpc_ros.arrays import Array
 from rmpc_ros.checkpoint import digest
 from rmpc_ros.control.arguments import as_reference, as_trajectory, require_choice
-from rmpc_ros.control.choice import Choice, choose, form_planner, planned_core, reweighted
+from rmpc_ros.control.choice import (
+    Choice,
+    choose,
+    ending_in,
+    form_planner,
+    planned_core,
+    reweighted,
+)
 from rmpc_ros.control.front_end import aim_of
 from rmpc_ros.offline.table import Table
 from rmpc_ros.prediction.clock import is_past
@@ -29,6 +35,7 @@ from rmpc_ros.prediction.plan import (
 )
 from rmpc_ros.prediction.step import GROUPINGS, METHODS, SOLVERS, Failure
 from rmpc_ros.problem import Cost, Problem
+from rmpc_ros.problem.enclosing.lifting import refitted
 from rmpc_ros.problem.names import NamedReference
 from rmpc_ros.terminal.family import Terminal
 from rmpc_ros.terminal.named_goal import Goals
@@ -54,8 +61,7 @@ class Planner:
         with sdp.one_thread():
             self.choice: Choice = choose(self.problem, table, grouping, terminal)
         self.grouping, self.terminal = self.choice.grouping, self.choice.terminal
-        if self.terminal is None and self.problem.terminal == "invariant":  # only bands have one
-            self.problem = replace(self.problem, terminal="none")
+        self.problem = ending_in(self.problem, self.terminal)
         self._narrower: dict[Narrowing, Planner] = {}
         self._new_cost: Cost | None = None  # which each narrower planner gets when it is next used
         self._weights = ""  # the digest of that cost, or of a wider planner's

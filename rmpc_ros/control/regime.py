@@ -11,14 +11,20 @@ import numpy as np
 
 from rmpc_ros import sdp
 from rmpc_ros.adapting.evidence import Evidence
-from rmpc_ros.adapting.narrowing import narrowed, refitted
+from rmpc_ros.adapting.narrowing import narrowed
 from rmpc_ros.adapting.preview import Feeds
 from rmpc_ros.arrays import Array
 from rmpc_ros.checkpoint import digest
 from rmpc_ros.control.checks.guard import Guard
 from rmpc_ros.control.checks.monitor import Monitor
 from rmpc_ros.control.checks.rounding import Rounding
-from rmpc_ros.control.choice import checked_terminal, choose_for_narrower, planned_core, reweighted
+from rmpc_ros.control.choice import (
+    checked_terminal,
+    choose_for_narrower,
+    ending_in,
+    planned_core,
+    reweighted,
+)
 from rmpc_ros.control.planner import Planner
 from rmpc_ros.control.recovery import OnBrokenLimit, Recovery
 from rmpc_ros.control.user_policy import UserPolicies
@@ -30,7 +36,8 @@ from rmpc_ros.prediction.sides import covered_steps
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem import Cost, Problem, ProblemError
 from rmpc_ros.problem.enclosing.core import core_state, operating_point
-from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.enclosing.lifting import refitted
+from rmpc_ros.problem.features import adaptation_of, features_of
 from rmpc_ros.problem.nonlinear.holding import Holder
 from rmpc_ros.problem.nonlinear.trials import nonlinear_of
 from rmpc_ros.terminal.family import Terminal
@@ -54,8 +61,7 @@ class Regime:
         core = planned_core(problem, table)
         self.table_rung = None if table is None else TableRung(core, table)
         self.terminal = terminal and checked_terminal(core, terminal)
-        if terminal is None and core.terminal == "invariant":  # only its bands have such a set
-            core = replace(core, terminal="none")
+        core = ending_in(core, terminal)
         self.core, self.covered_steps = core, covered_steps(core)
         self.goals, self._weights = Goals(core, self.terminal), ""
         self._cost: Cost | None = None  # the last that was set, of which `_weights` is the digest
@@ -132,7 +138,7 @@ def prepare(recipe: Recipe, narrowing: Narrowing) -> tuple[Prepared, Planner | N
     try:
         with sdp.one_thread():
             problem = narrowed(recipe.problem, narrowing)
-            if problem.adaptation and problem.adaptation.constant:
+            if adaptation_of(problem).constant:
                 evidence = Evidence(problem)
             grouping = "rows" if recipe.method == "nl_rmpc" else recipe.grouping or "auto"
             choice = choose_for_narrower(planned_core(problem, None), grouping, recipe.terminal)

@@ -24,6 +24,7 @@ from rmpc_ros.control.planner import Planner
 from rmpc_ros.control.regime import Prepared, Recipe, prepare
 from rmpc_ros.prediction.plan import Narrowing
 from rmpc_ros.problem import Cost, ProblemError
+from rmpc_ros.problem.features import adaptation_of
 from rmpc_ros.processes import ChildProcess, Ended, serve_parent
 from rmpc_ros.terminal.family import Terminal
 
@@ -54,7 +55,7 @@ class Workshop:
         problem = recipe.problem
         self._recipe, self._deliver, self._withdraw = recipe, deliver, withdraw
         self._bands, self.pace = all_bands(problem), Pace.IN_THE_BACKGROUND
-        learns = bool(problem.adaptation and problem.adaptation.constant)
+        learns = bool(adaptation_of(problem).constant)
         if learns or self._bands:
             require_as_stated(problem)
         self.whole_evidence = Evidence(problem) if learns else None
@@ -73,8 +74,8 @@ class Workshop:
 
     def start(self, cancelled: Callable[[], bool] = lambda: False) -> None:
         """Start the process, and wait for it to prepare the bands. Raises ProblemError, OSError."""
-        adaptation = self._recipe.problem.adaptation
-        is_needed_later = self.whole_evidence or (adaptation and len(adaptation.parameters) > 1)
+        measured = adaptation_of(self._recipe.problem).parameters
+        is_needed_later = self.whole_evidence is not None or len(measured) > 1
         if self._bands or is_needed_later:
             self._ensure_process()
             self._wait(cancelled)

@@ -22,7 +22,7 @@ from rmpc_ros.nodes.endpoints import advertise, message_class, subscribe, to_sta
 from rmpc_ros.prediction.step import Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.signals.fields import PACKAGES, from_stamp
-from rmpc_ros.signals.measurements.inbox import Measurements
+from rmpc_ros.signals.measurements.inbox import TickMeasurements
 from rmpc_ros.signals.sources import StateSource
 from rmpc_ros.signals.wiring import Wiring
 
@@ -40,7 +40,7 @@ class TickInput:
     x: Array
     reference: Array  # (n,), at step 0
     gap: bool  # it does not follow the last tick's sample
-    measured: Measurements = field(default_factory=Measurements)
+    measured: TickMeasurements = field(default_factory=TickMeasurements)
 
 
 class Topics:

@@ -14,7 +14,6 @@ from typing import Any
 
 from rclpy.node import Node
 
-from rmpc_ros.adapting.measurements import OUT_OF_RANGE
 from rmpc_ros.control.ladder import TIMING_FAULT, Ladder
 from rmpc_ros.control.watchdog.supervisor import Delivery, DeliveryStatus, Supervisor
 from rmpc_ros.control.workshop import Workshop
@@ -29,9 +28,9 @@ from rmpc_ros.prediction.carry import milliseconds
 from rmpc_ros.prediction.plan import Request, not_optimised
 from rmpc_ros.prediction.step import Failure, Source, Step
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.features import adaptation_of, features_of
 from rmpc_ros.signals.grid import Due
-from rmpc_ros.signals.measurements.inbox import Inbox, Measurements
+from rmpc_ros.signals.measurements.inbox import Inbox, TickMeasurements
 from rmpc_ros.signals.publishers import Publishers
 from rmpc_ros.signals.settings import Settings
 from rmpc_ros.signals.sources import Assembler, StateSource
@@ -62,7 +61,7 @@ class Configuration:
 
     @property
     def learns(self) -> bool:
-        return bool(self.problem.adaptation and self.problem.adaptation.constant)
+        return bool(adaptation_of(self.problem).constant)
 
     def close(self) -> None:
         """End the child processes."""
@@ -175,8 +174,7 @@ class Loop:
             configuration.action.on_tick(tick.x, tick.stamp)
 
     def _report_adaptation(self, tick: TickInput, step: Step) -> None:
-        names = [each.name for each in self._configuration.wiring.measured]
-        self._unmeasured = _refused(step, names) | tick.measured.faults
+        self._unmeasured = {**self._ladder.refused_measurements, **tick.measured.faults}
         self.health.record_adaptation(step.ranges, self._unmeasured)
         if self._unmeasured:
             causes = "; ".join(self._unmeasured.values())
@@ -205,7 +203,7 @@ class Loop:
         accepts = partial(self._accepts, self._measured_publishers.get(topic))
         self._inbox.take(topic, message, self._now(), timeout, accepts)
 
-    def _measurements(self, stamp: int) -> Measurements:
+    def _measurements(self, stamp: int) -> TickMeasurements:
         """Return what has come for the tick at this time, without waiting for anything."""
         self._topics.fetch_measurements()
         configuration, now = self._configuration, self._now()
@@ -375,13 +373,7 @@ def _withheld(step: Step, fault: str) -> Step:
     )
 
 
-def _refused(step: Step, names: list[str]) -> dict[str, str]:
-    """Return what the ladder says of each measurement that it has found out of range."""
-    notes = [note for note in step.detail.split("; ") if OUT_OF_RANGE in note]
-    return {name: note for name in names for note in notes if note.startswith(f"{name} ")}
-
-
-def _detail(step: Step, delivery: Delivery, method: str, measured: Measurements) -> str:
+def _detail(step: Step, delivery: Delivery, method: str, measured: TickMeasurements) -> str:
     """Return the step's own `detail`, with what only the node knows of solver and topics."""
     notes = [step.detail, *measured.faults.values(), delivery.fault]
     cut_short = delivery.missed and step.source is Source.FIXED_GAIN and method != "fixed_gain"

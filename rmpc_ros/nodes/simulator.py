@@ -22,7 +22,7 @@ from rmpc_ros.nodes.parameters import Parameters, find_file
 from rmpc_ros.nodes.runtime import ros_process, spin
 from rmpc_ros.nodes.transport import without_shared_memory
 from rmpc_ros.problem import load_problem
-from rmpc_ros.problem.features import features_of, resting_input
+from rmpc_ros.problem.features import adaptation_of, features_of, resting_input
 from rmpc_ros.signals.fields import from_stamp, joint_field, require_one_each
 from rmpc_ros.signals.schema import SIMULATOR, ParameterError
 from rmpc_ros.signals.settings import vector_of
@@ -75,7 +75,7 @@ class SimulatorNode(Node):
     def _advertise_measurements(self) -> dict[str, Any]:
         """Return a publisher for each name under `model.measured`."""
         problem, publishers = self._plant.problem, {}
-        for name in problem.adaptation.measured if problem.adaptation else ():
+        for name in adaptation_of(problem).measured:
             try:
                 source = default_measured_source(problem, name)
             except ValueError as error:

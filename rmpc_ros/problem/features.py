@@ -8,8 +8,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from rmpc_ros.arrays import Array, Mask
-from rmpc_ros.problem.definition import Features, Limits, Problem
+from rmpc_ros.problem.definition import Adaptation, Features, Limits, Problem
 from rmpc_ros.problem.model import Model
+
+_NO_ADAPTATION = Adaptation((), (), (), None)
 
 
 def no_features(n: int, m: int) -> Features:
@@ -20,6 +22,11 @@ def no_features(n: int, m: int) -> Features:
 
 def features_of(problem: Problem) -> Features:
     return problem.features or no_features(*problem.model.B.shape)
+
+
+def adaptation_of(problem: Problem) -> Adaptation:
+    """What is learnt or measured, with empty lists if nothing is."""
+    return problem.adaptation or _NO_ADAPTATION
 
 
 def resting_input(problem: Problem) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import adaptation_of
 from rmpc_ros.signals.commands import CommandFormat, command_format
 from rmpc_ros.signals.fields import joint_field, require_one_each
 from rmpc_ros.signals.references import ReferenceFormat, reference_format
@@ -101,7 +102,7 @@ def wire(problem: Problem, values: Mapping[str, Any]) -> Wiring:
 def _measured_sources(
     problem: Problem, entries: Sequence[str] | None, of_states: Sequence[StateSource]
 ) -> tuple[MeasuredSource, ...]:
-    names = problem.adaptation.measured if problem.adaptation else ()
+    names = adaptation_of(problem).measured
     if entries is None:
         try:
             sources = [default_measured_source(problem, name) for name in names]
@@ -125,8 +126,7 @@ def _measured_sources(
 
 
 def _is_disturbance(problem: Problem, name: str) -> bool:
-    assert problem.adaptation is not None
-    return any(each.name == name for each in problem.adaptation.disturbances)
+    return any(each.name == name for each in adaptation_of(problem).disturbances)
 
 
 def _reference_of(

@@ -19,7 +19,7 @@ from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.prediction.sides import ON_THE_LIMIT
 from rmpc_ros.prediction.step import SOLVED, Failure, Margin, Step
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.features import features_of, resting_input
+from rmpc_ros.problem.features import adaptation_of, features_of, resting_input
 from rmpc_ros.problem.names import Completion, NamedReference, names_of
 from rmpc_ros.simulation.progress import Progress
 from rmpc_ros.simulation.secants import parameter_values, with_secant_blocks
@@ -196,8 +196,8 @@ class Run:
         Only a certificate that rests on a measured parameter does so. A lapse begins at a missed
         solve after its `certified_steps`, and ends at the next certified step.
         """
-        lapsed, adaptation = np.zeros(len(self.steps), dtype=bool), self.problem.adaptation
-        for k in range(1, len(lapsed)) if adaptation and adaptation.parameters else ():
+        lapsed = np.zeros(len(self.steps), dtype=bool)
+        for k in range(1, len(lapsed)) if adaptation_of(self.problem).parameters else ():
             before, step = self.steps[k - 1], self.steps[k]
             hurried = self.ticks[k].deadline is not None and step.failure is Failure.OUT_OF_TIME
             ran_out = before.certified and before.certified_steps <= 1 and hurried
@@ -311,9 +311,7 @@ class Run:
 
 def adapted_parameters(problem: Problem) -> tuple[str, ...]:
     """Return the names of the parameters whose ranges may narrow: learnt ones, then measured."""
-    adaptation = problem.adaptation
-    if adaptation is None:
-        return ()
+    adaptation = adaptation_of(problem)
     return adaptation.constant + tuple(each.name for each in adaptation.parameters)
 
 

@@ -16,8 +16,9 @@ from dataclasses import fields, replace
 import numpy as np
 
 from rmpc_ros.arrays import Array, Mask
-from rmpc_ros.problem.definition import Limits, Problem, Signal, UncertainParts
+from rmpc_ros.problem.definition import Limits, Problem, UncertainParts
 from rmpc_ros.problem.enclosing.factorisation import combination, product
+from rmpc_ros.problem.enclosing.lifting import refitted, resized
 from rmpc_ros.problem.enclosing.remainder import round_up
 from rmpc_ros.problem.model import Model
 
@@ -56,19 +57,13 @@ def unfolded(problem: Problem) -> Problem:
     current = uncertain_parts(problem.model, problem.limits, problem.final_limits)
     if problem.folding is None or not same_parts(problem.folding.after, current):
         return problem
-    before, cost = problem.folding.before, problem.cost
-
-    # The stated blocks and disturbances come first, and the cost reads no others.
-    def with_all_blocks(signal: Signal) -> Signal:
-        return replace(signal, Dp=resized(signal.Dp, before.model.Bp.shape[1]))
-
-    signal, final_signal = with_all_blocks(cost.signal), with_all_blocks(cost.final_signal)
+    before = problem.folding.before
     problem = replace(
         problem,
         model=before.model,
         limits=replace(problem.limits, Dp=before.Dp),
         final_limits=replace(problem.final_limits, Dp=before.final_Dp),
-        cost=replace(cost, signal=signal, final_signal=final_signal),
+        cost=refitted(problem.cost, before.model),
         folding=None,
     )
     return _with_each_Dw(problem, lambda Dw: resized(Dw, before.model.Bw.shape[1]))
@@ -167,8 +162,3 @@ def _with_each_Dw(problem: Problem, change: Callable[[Array], Array]) -> Problem
             final_signal=replace(cost.final_signal, Dw=change(cost.final_signal.Dw)),
         ),
     )
-
-
-def resized(M: Array, columns: int) -> Array:
-    """M cut or padded with zeros to so many columns."""
-    return np.pad(M[:, :columns], ((0, 0), (0, max(0, columns - M.shape[1]))))

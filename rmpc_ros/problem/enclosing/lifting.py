@@ -65,9 +65,7 @@ def lift(
 
     limits = _limits(rows, Dp, model, final=False)
     final_limits = _limits(rows, Dp, model, final=True)
-    cost = replace(
-        cost, signal=_widen(cost.signal, model), final_signal=_widen(cost.final_signal, model)
-    )
+    cost = refitted(cost, model)
     # A block that nothing reads at step N has no part in Δ_N.
     readers = np.vstack([final_limits.Dp, cost.final_signal.Dp])
     Cq_final = model.Cq_final.copy()
@@ -96,8 +94,19 @@ def with_block(model: Model, block: Block, Bp: Array, C: Array) -> Model:
     )
 
 
-def _padded(M: Array, columns: int) -> Array:
-    return np.hstack([M, np.zeros((len(M), columns - M.shape[1]))])
+def refitted(cost: Cost, model: Model) -> Cost:
+    """A cost for another enclosure of its plant. What it reads of p and w comes first in each."""
+
+    def fitted(signal: Signal) -> Signal:
+        Dp, Dw = resized(signal.Dp, model.Bp.shape[1]), resized(signal.Dw, model.Bw.shape[1])
+        return replace(signal, Dp=Dp, Dw=Dw)
+
+    return replace(cost, signal=fitted(cost.signal), final_signal=fitted(cost.final_signal))
+
+
+def resized(M: Array, columns: int) -> Array:
+    """M cut or padded with zeros to so many columns."""
+    return np.pad(M[:, :columns], ((0, 0), (0, max(0, columns - M.shape[1]))))
 
 
 def _stack(rows: list[Array], columns: int) -> Array:
@@ -113,13 +122,8 @@ def _limits(rows: Sequence[StatedLimit], Dp: Array, model: Model, final: bool) -
         names=tuple(row.name for row in rows),
         C=_stack([row.C.nominal for row in rows], n),
         Du=_stack([row.Du.nominal for row in rows], m),
-        Dp=_padded(Dp[chosen], model.Bp.shape[1]),
-        Dw=_stack([_padded(row.Dw, n_w) for row in rows], n_w),
+        Dp=resized(Dp[chosen], model.Bp.shape[1]),
+        Dw=_stack([resized(row.Dw, n_w) for row in rows], n_w),
         lower=_stack([row.lower for row in rows], horizon + 1).T[steps],
         upper=_stack([row.upper for row in rows], horizon + 1).T[steps],
     )
-
-
-def _widen(signal: Signal, model: Model) -> Signal:
-    Dp, Dw = _padded(signal.Dp, model.Bp.shape[1]), _padded(signal.Dw, model.Bw.shape[1])
-    return replace(signal, Dp=Dp, Dw=Dw)

@@ -12,6 +12,7 @@ from rmpc_ros.problem import capacity
 from rmpc_ros.problem.definition import Adaptation, Features, Limits, Problem, Scenario, Signal
 from rmpc_ros.problem.enclosing.factorisation import product
 from rmpc_ros.problem.enclosing.latency import TimedStep, TooLongError, timed_step
+from rmpc_ros.problem.enclosing.lifting import refitted, resized
 from rmpc_ros.problem.enclosing.remainder import round_up
 from rmpc_ros.problem.errors import ProblemError, quote
 from rmpc_ros.problem.features import reads_command
@@ -123,12 +124,9 @@ def with_timing(core: Problem, problem: Problem, features: Features) -> Problem:
                 f"limit {quote(limits.names[row])}; expected a shorter age"
             )
             raise ProblemError(cause, problem.source, key=key)
-        return replace(limits, Dp=Dp, Dw=_widened(limits.Dw, model.Bw), lower=lower, upper=upper)
+        Dw = resized(limits.Dw, model.Bw.shape[1])
+        return replace(limits, Dp=Dp, Dw=Dw, lower=lower, upper=upper)
 
-    def widened(signal: Signal) -> Signal:
-        return replace(signal, Dp=_widened(signal.Dp, model.Bp), Dw=_widened(signal.Dw, model.Bw))
-
-    cost = core.cost
     return replace(
         core,
         model=model,
@@ -136,7 +134,7 @@ def with_timing(core: Problem, problem: Problem, features: Features) -> Problem:
         adaptation=_with_moved_columns(problem, core.model.Bw.shape[1]),
         limits=on_true_state(_for_each_acting_input(core.limits, features)),
         final_limits=on_true_state(core.final_limits),
-        cost=replace(cost, signal=widened(cost.signal), final_signal=widened(cost.final_signal)),
+        cost=refitted(core.cost, model),
     )
 
 
@@ -245,7 +243,3 @@ def _state_sizes(problem: Problem) -> Array:
 
 def _rounded_up(values: Array) -> Array:
     return np.asarray(np.vectorize(round_up, otypes=[float])(values, _BITS))
-
-
-def _widened(M: Array, like: Array) -> Array:
-    return np.pad(M, ((0, 0), (0, like.shape[1] - M.shape[1])))

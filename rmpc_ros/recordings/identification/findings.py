@@ -10,7 +10,7 @@ import numpy as np
 
 from rmpc_ros.arrays import Array
 from rmpc_ros.problem import Problem, ProblemError
-from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.features import adaptation_of, features_of
 from rmpc_ros.recordings.identification.bounds import Bounds, Part, Sharing
 from rmpc_ros.recordings.identification.editing import Place
 from rmpc_ros.recordings.identification.fitting import Fit
@@ -124,8 +124,7 @@ class Findings:
             bound = widening * np.array([part.reach[0] for part in stated])
             if StatedPlant(self.template.problem).model.ball:  # one that holds the box
                 return {(*_DISTURBANCE, "bound"): _bounds([np.linalg.norm(bound)])[0]}
-            adaptation = self.template.problem.adaptation
-            for each in adaptation.disturbances if adaptation else ():
+            for each in adaptation_of(self.template.problem).disturbances:
                 # Its sensor was not read, so nothing shows that it is smaller than the file says.
                 bound[each.column] = max(bound[each.column], each.bound)
             return {(*_DISTURBANCE, "bound"): _bounds(bound)}

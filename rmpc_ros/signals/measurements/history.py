@@ -18,7 +18,7 @@ class UnusableError(ValueError):
 
 
 @dataclass(eq=False)
-class Reading:
+class StampedReading:
     """What one message said. A single number is a preview of one entry."""
 
     values: Array
@@ -30,10 +30,10 @@ class History:
     """Keeps several readings, since the newest may have been taken after the tick's time."""
 
     def __init__(self) -> None:
-        self._readings: deque[Reading] = deque(maxlen=_MOST_READINGS)
+        self._readings: deque[StampedReading] = deque(maxlen=_MOST_READINGS)
         self._complaint = ""  # about a message that came after the last reading
 
-    def add(self, reading: Reading) -> None:
+    def add(self, reading: StampedReading) -> None:
         self._readings.append(reading)
         self._complaint = ""
 
@@ -52,7 +52,7 @@ class History:
             if reading.awaits_dating:
                 reading.stamp, reading.awaits_dating = reading.stamp - delay, False
 
-    def nearest(self, tick: int, timeout: float) -> Reading:
+    def nearest(self, tick: int, timeout: float) -> StampedReading:
         """Return the reading that was taken nearest to the tick, whether before or after it."""
         return min(self._fresh(tick, timeout), key=lambda each: abs(tick - each.stamp))
 
@@ -62,7 +62,7 @@ class History:
         The samples that have passed are rounded, so that jitter in a stamp shifts nothing.
         """
 
-        def passed(reading: Reading) -> int:
+        def passed(reading: StampedReading) -> int:
             return (tick - reading.stamp + period // 2) // period
 
         begun = [each for each in self._fresh(tick, timeout) if passed(each) >= 0]
@@ -74,7 +74,7 @@ class History:
             raise UnusableError(f"it is {age:.3g} s old, and has no entry for this sample")
         return newest.values[passed(newest) :]
 
-    def _fresh(self, tick: int, timeout: float) -> list[Reading]:
+    def _fresh(self, tick: int, timeout: float) -> list[StampedReading]:
         """Return at least one, with the last to come first, so that it wins any tie."""
         fresh = [each for each in reversed(self._readings) if abs(tick - each.stamp) <= timeout]
         if fresh:

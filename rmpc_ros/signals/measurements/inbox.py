@@ -14,14 +14,14 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.control.arguments import LARGEST
 from rmpc_ros.signals.fields import from_stamp
-from rmpc_ros.signals.measurements.history import History, Reading, UnusableError
+from rmpc_ros.signals.measurements.history import History, StampedReading, UnusableError
 from rmpc_ros.signals.sampling import ArrivalClock, require_fresh
 from rmpc_ros.signals.sources import array_in, number_from
 from rmpc_ros.signals.wiring import MeasuredSource
 
 
 @dataclass(frozen=True, eq=False)
-class Measurements:
+class TickMeasurements:
     """What one tick knows of the measured quantities, by name."""
 
     values: dict[str, float | Array] = field(default_factory=dict)
@@ -68,9 +68,9 @@ class Inbox:
                 self._histories[i].ignore(str(error))
             return
         for i, values in found.items():
-            self._histories[i].add(Reading(values, stamp, awaits_dating=not stated))
+            self._histories[i].add(StampedReading(values, stamp, awaits_dating=not stated))
 
-    def at(self, tick: int, now: int, timeout: float, delay: int = 0) -> Measurements:
+    def at(self, tick: int, now: int, timeout: float, delay: int = 0) -> TickMeasurements:
         """Return the measurements for a tick.
 
         `delay` is how long the state that starts this tick was on its way, if a state does. A
@@ -78,7 +78,7 @@ class Inbox:
         if they come together.
         """
         self._notice_jump(now)
-        result = Measurements()
+        result = TickMeasurements()
         for each, history in zip(self._sources, self._histories):
             history.date_arrivals(delay)
             try:

@@ -10,7 +10,7 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.step import Step
 from rmpc_ros.problem import Problem
 from rmpc_ros.problem.errors import quote, suggest
-from rmpc_ros.problem.features import centred, features_of, resting_input
+from rmpc_ros.problem.features import adaptation_of, centred, features_of, resting_input
 from rmpc_ros.simulation.attacks.misleading import Misleading
 from rmpc_ros.simulation.extents import limit_scales, state_box
 from rmpc_ros.simulation.loop import Adversary
@@ -33,7 +33,7 @@ _SWITCH_CHANCE = {"vertex": 0.0, "dwelling": 0.1, "jumping": 1.0}
 
 def make_adversary(problem: Problem, kind: str, rng: np.random.Generator) -> Adversary:
     """`kind` is one of `ADVERSARIES`, or "misleading" for a problem with constants."""
-    if kind == "misleading" and problem.adaptation and problem.adaptation.constant:
+    if kind == "misleading" and adaptation_of(problem).constant:
         attack = make_adversary(problem, str(rng.choice(["look_ahead", "one_limit"])), rng)
         return Misleading(problem, attack, rng)
     adversary = _on_model(with_secant_blocks(centred(problem)), kind, rng)

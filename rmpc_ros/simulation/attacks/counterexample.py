@@ -15,6 +15,7 @@ from rmpc_ros.arrays import Array
 from rmpc_ros.control.arguments import Values, as_reference, is_by_name, values_by_name
 from rmpc_ros.files import write_atomically
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import adaptation_of
 from rmpc_ros.simulation.attacks.travelling import copy_of, found_from, seen_from
 from rmpc_ros.simulation.loop import run_loop
 from rmpc_ros.simulation.plant import Plant
@@ -105,7 +106,7 @@ class Recording:
                 sizes.append(("error", realisation.error.shape, [(n,)]))
             if max(realisation.ages or (), default=0) > problem.sample_time:
                 return f"ages: expected at most the sample time of {problem.name}"
-        for name in problem.adaptation.measured if problem.adaptation else ():
+        for name in adaptation_of(problem).measured:
             values = [each[name] for each in self.measurements if name in each]
             if name in problem.ranges and any(map(np.ndim, values)):
                 return f"measured.{name}: expected one number for a parameter of {problem.name}"
@@ -141,7 +142,7 @@ class _RecordedPlant(Plant):
 
     @property
     def measured(self) -> dict[str, float | Sequence[float]]:
-        names = self.problem.adaptation.measured if self.problem.adaptation else ()
+        names = adaptation_of(self.problem).measured
         recorded = self._measurements[self.steps] if self._measurements else {}
         return {name: recorded[name] for name in names if name in recorded}
 

@@ -15,7 +15,7 @@ from rmpc_ros.prediction.equilibria import equilibria_of
 from rmpc_ros.prediction.scaling import scales_of
 from rmpc_ros.prediction.step import Step
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.features import features_of
+from rmpc_ros.problem.features import adaptation_of, features_of
 from rmpc_ros.simulation.attacks.adversaries import ADVERSARIES, make_adversary
 from rmpc_ros.simulation.attacks.misleading import with_sweeps
 from rmpc_ros.simulation.extents import state_box
@@ -81,7 +81,7 @@ def run_episode(problem: Problem, controller: Controller, episode: Episode) -> R
         elsewhere = partial(make_plant, parameters=constants | _measured_start(problem, for_plant))
         plant = _at_certified_start(problem, controller, elsewhere, for_start) or plant
 
-    has_bands = bool(problem.adaptation and problem.adaptation.parameters)
+    has_bands = bool(adaptation_of(problem).parameters)
     adversary = make_adversary(problem, episode.adversary, for_adversary)
     if has_bands and for_plant.uniform() < _SWEEP_CHANCE:
         adversary = with_sweeps(plant, adversary, for_plant)
@@ -104,7 +104,7 @@ def run_episode(problem: Problem, controller: Controller, episode: Episode) -> R
 
 def _constants(problem: Problem, rng: np.random.Generator) -> dict[str, float]:
     """Values for `model.constant`: mostly a vertex of their box, and otherwise a point inside."""
-    names = problem.adaptation.constant if problem.adaptation else ()
+    names = adaptation_of(problem).constant
     ranges, at_vertex = problem.ranges, rng.uniform() < _VERTEX_CHANCE
     return {
         name: float(rng.choice(ranges[name]) if at_vertex else rng.uniform(*ranges[name]))
@@ -113,7 +113,7 @@ def _constants(problem: Problem, rng: np.random.Generator) -> dict[str, float]:
 
 
 def _measured_start(problem: Problem, rng: np.random.Generator) -> dict[str, float]:
-    measured = problem.adaptation.parameters if problem.adaptation else ()
+    measured = adaptation_of(problem).parameters
     return {each.name: rng.uniform(*problem.ranges[each.name]) for each in measured}
 
 

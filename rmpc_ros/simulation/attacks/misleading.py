@@ -10,7 +10,7 @@ import numpy as np
 from rmpc_ros.arrays import Array
 from rmpc_ros.prediction.step import Step
 from rmpc_ros.problem import Problem
-from rmpc_ros.problem.features import centred, features_of, resting_input
+from rmpc_ros.problem.features import adaptation_of, centred, features_of, resting_input
 from rmpc_ros.simulation.extents import state_box
 from rmpc_ros.simulation.loop import Adversary
 from rmpc_ros.simulation.plant import Plant
@@ -39,7 +39,7 @@ class Misleading:
     def __init__(self, problem: Problem, attack: Adversary, rng: np.random.Generator) -> None:
         self._model = model = with_secant_blocks(centred(problem)).model
         self._attack, self._rng, self._features = attack, rng, features_of(problem)
-        self._constants = problem.adaptation.constant if problem.adaptation else ()
+        self._constants = adaptation_of(problem).constant
         timing, error = self._features.between_ticks, self._features.error
         delay = round(timing.middle / problem.sample_time) if timing else self._features.delay
         self._sent = [resting_input(problem) - self._features.input] * (delay + 2)

@@ -13,6 +13,7 @@ from rmpc_ros.control import Controller
 from rmpc_ros.offline import Table
 from rmpc_ros.prediction.step import Margin
 from rmpc_ros.problem import Problem
+from rmpc_ros.problem.features import adaptation_of
 from rmpc_ros.simulation.attacks.audit import Audit, Exclusion, audit
 from rmpc_ros.simulation.attacks.counterexample import Recording
 from rmpc_ros.simulation.attacks.episodes import Episode, run_episode
@@ -209,7 +210,7 @@ def verify(
     table = settings.load_table(problem)  # here, since a cluster need not share our files
     settings.build(problem, table)  # a faulty problem fails before any worker starts
     source = problem.source and os.path.abspath(problem.source)
-    learning = bool(problem.adaptation and problem.adaptation.constant)
+    learning = bool(adaptation_of(problem).constant)
     with Batch(
         _attacker,
         (replace(problem, source=source, matrix_files=()), settings, table),
