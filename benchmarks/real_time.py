@@ -42,6 +42,7 @@ FILES = ROOT / "config" / "integrations"
 RATES = (20, 30, 50, 62.5, 100, 125)
 CONDITIONS = ((0.0, 0.0), (0.005, 0.0), (0.005, 0.005))  # jitter and bus delay, in seconds
 PAYLOAD, GOAL_SECONDS = 0.45, 2.5
+COUNTS = ("Ticks", "Certified", "And freshly solved", "Timing faults", "Model violations")
 Stopping = Callable[[], bool]
 
 
@@ -209,19 +210,18 @@ def main() -> int:
         help="of each run: 20 for the joint, 300 for the arm, 180 for the car",
     )
     options = parser.parse_args()
-    counts = ("Ticks", "Certified", "And freshly solved", "Timing faults", "Model violations")
     isolate()
     gc.disable()  # a collection over the growing record would stall the robot
     with ros_process() as stopping:
         if options.robot == "joint":
-            header = ("States, Hz", "Jitter, ms", "Bus, ms", *counts, "Angle", "Rate")
+            header = ("States, Hz", "Jitter, ms", "Bus, ms", *COUNTS, "Angle", "Rate")
             cases = itertools.product(RATES, CONDITIONS)
             rows = [run_joint(rate, *how, options.seconds or 20, stopping) for rate, how in cases]
         elif options.robot == "car":
-            header = (*counts, "Latency, ms: median, p99", *car.ERRORS[:-1])
+            header = (*COUNTS, "Latency, ms: median, p99", *car.ERRORS[:-1])
             rows = [run_car(options.seconds or 180, stopping)]
         else:
-            header = ("Controller", *counts, "Median miss, rad", "Largest excess")
+            header = ("Controller", *COUNTS, "Median miss, rad", "Largest excess")
             rows = [run_arm(robust, options.seconds or 300, stopping) for robust in (True, False)]
     page.write(f"real_{options.robot}", page.table((*header, "Ticks beyond a limit"), rows))
     return int(any(row[-1] for row in rows if row[0] != "nominal MPC"))
