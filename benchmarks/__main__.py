@@ -22,7 +22,6 @@ PARTS = {
     "domain": domain.measure,
     "peers": comparison.compare,
     "stiffest": comparison.stiffest_spring,
-    "growth": growth.measure,
     "tracking": guarantee.tracking,
     "known_spring": guarantee.known_spring,
     "nonlinear": nonlinear.measure,
@@ -34,6 +33,7 @@ PARTS = {
     "campaign": campaign.measure,
     "picture": picture.draw,
     **{name: partial(public.write, name) for name in public.PARTS},
+    "growth": growth.measure,  # last, since it ends the run if a size goes unsolved
 }
 
 if __name__ == "__main__":

@@ -56,23 +56,33 @@ def _peak_megabytes() -> float:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e3
 
 
-def _one(problem: Problem, options: dict[str, str]) -> tuple[float, float, float, float]:
+def _one(problem: Problem, options: dict[str, str]) -> tuple[float, float, float, float] | None:
+    """Return the set-up, the median and the longest step, and the memory, if every step solves."""
     started = time.perf_counter()
     law = ours(problem, **options)
     set_up = time.perf_counter() - started
     trace = run(problem, law, 20, budget=15)
-    assert not trace.unsolved
+    if trace.unsolved:
+        return None
     return set_up, float(np.median(trace.seconds)), trace.seconds.max(), _peak_megabytes()
 
 
 def measure() -> None:
-    """Run each size in a process of its own, so that its peak memory is its own."""
-    rows, figure = [], Figure((9, 3.2), layout="constrained")
+    """Run each size in a process of its own, so that its peak memory is its own.
+
+    A size with an unsolved step has no figures. It fails the benchmark, once the page is written.
+    """
+    rows, failed, figure = [], [], Figure((9, 3.2), layout="constrained")
     times, memory = figure.subplots(1, 2)
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for name, (sizes, problem_of, options) in SERIES.items():
-            results = np.array([pool.apply(_one, (problem_of(size), options)) for size in sizes])
+            runs = [pool.apply(_one, (problem_of(size), options)) for size in sizes]
+            results = np.array([each or (np.nan,) * 4 for each in runs])
             for size, (set_up, median, longest, peak) in zip(sizes, results):
+                if np.isnan(median):
+                    failed.append(f"{name} {size}")
+                    rows.append([name, size, "no plan", "", "", "", ""])
+                    continue
                 growth = f"{median / results[0, 1]:,.1f}×"
                 figures = [
                     page.ms(median),
@@ -92,3 +102,4 @@ def measure() -> None:
     page.save(figure, "growth")
     header = ["Growing", "Size", "Median, ms", "Growth", "Longest, ms", "Set-up, s", "Peak, MB"]
     page.write("growth", page.table(header, rows))
+    assert not failed, f"steps went unsolved at {'; '.join(failed)}"
