@@ -23,6 +23,7 @@ _SHORTEST, _LONGEST = 0.6, 2.5  # sample times, of a transition
 _DELAYS = np.arange(-25, 101) / 25  # sample times
 _MOST_SCANNED, _MOST_JUDGED = 150, 1500  # transitions
 _MOST_COMMANDS = 8  # of those that act within one transition
+_NOMINAL_WEIGHT = 0.1  # of the nominal plant's misfit, beside that of the fitted plant
 
 
 @dataclass(frozen=True)
@@ -49,14 +50,8 @@ def fit_timing(
     if not len(pairs):
         return None
 
-    def misfit(delay: float, some: Indices) -> float:
-        """What is left once the commands' strength is fitted too, which would bias the delay."""
-        residual, forced = ((each / motion.sizes).ravel() for each in motion.residuals(some, delay))
-        stronger = residual @ forced / (forced @ forced or 1.0)
-        return float(np.abs(residual - stronger * forced).sum())
-
     scanned = pairs[:: len(pairs) // _MOST_SCANNED + 1]
-    best = min(delays, key=lambda delay: (misfit(delay, scanned), abs(delay)))
+    best = min(delays, key=lambda delay: (motion.misfit(scanned, delay), abs(delay)))
     thinned = misfits is not None and len(pairs) >= _MOST_JUDGED
     if misfits is not None and thinned:
         pairs = pairs[np.unique(nearest(times[pairs[:, 1]], misfits))]
@@ -91,7 +86,7 @@ class _Motion:
         core = core_of(untimed)
         self._stage = Stage(core)
         self._monitor = BulkMonitor(self._stage, operating_point(untimed, core))
-        self.sizes, self._origin = self._stage.scales.x, features.state
+        self._sizes, self._origin = self._stage.scales.x, features.state
         self._streams, self._period = streams, problem.sample_time
         self._flow = Flow(problem, _LONGEST * self._period)
         self._commands = Commands(problem, streams.command_times, streams.commands)
@@ -102,6 +97,23 @@ class _Motion:
         x, following = self._streams.states[pairs.T] - self._origin
         forced, whole = (self._flow.carried(z, since, until, self._commands) for z in (0 * x, x))
         return (following - whole) * np.minimum(self._period / (until - since), 1)[:, None], forced
+
+    def misfit(self, pairs: Indices, delay: float) -> float:
+        """Return what is left unexplained once the plant is fitted too.
+
+        The real plant is not the nominal one, and the difference would pass for a delay. So each
+        state's residual is fitted by the states and by the commands' effect on it. But under a
+        linear feedback that nothing stirs, that fit explains any delay. There the nominal plant
+        decides, with only the commands' strength fitted.
+        """
+        residual, forced = (each / self._sizes for each in self.residuals(pairs, delay))
+        states = (self._streams.states[pairs[:, 0]] - self._origin) / self._sizes
+        of_fitted_plant = sum(
+            _left_over(own_residual, np.column_stack((states, own_forced)))
+            for own_residual, own_forced in zip(residual.T, forced.T)
+        )
+        of_nominal_plant = _left_over(residual.ravel(), forced.reshape(-1, 1))
+        return of_fitted_plant + _NOMINAL_WEIGHT * of_nominal_plant
 
     def explains(self, pairs: Indices, delay: float) -> Mask:
         """Mark those whose residual the bounds of one sample cover, under some acting command."""
@@ -116,6 +128,11 @@ class _Motion:
             lower, _ = self._monitor.bounds(x[k], u, unforced[k] + u @ self._stage.B.T, _decided)
             explained[k] = lower <= 1
         return explained
+
+
+def _left_over(values: Array, causes: Array) -> float:
+    """Return the sum of the errors that remain after a least-squares fit by `causes`' columns."""
+    return float(np.abs(values - causes @ np.linalg.lstsq(causes, values, rcond=None)[0]).sum())
 
 
 def _decided(lower: Array, upper: Array) -> Mask:
