@@ -18,6 +18,7 @@ import numpy as np
 from rmpc_ros.arrays import Array, Indices, Mask
 from rmpc_ros.lmi.slacks import limit_slacks, terminal_slacks
 from rmpc_ros.prediction.riccati import even_weight, stationary
+from rmpc_ros.prediction.sides import FLOAT32
 from rmpc_ros.prediction.stage import Stage
 from rmpc_ros.problem.analysis import UNSTABLE, spectral_radius
 from rmpc_ros.problem.definition import Problem
@@ -107,7 +108,7 @@ class Stacked:
         """Return the scaled inputs as a matrix on what the innovations miss of each step's error.
 
         That is rounding, and any part of Bp that U leaves out. An unstable plant would magnify it
-        at every step, so a fixed law acts on it.
+        at every step, so a fixed law acts on it, unless that law would do more harm than the plant.
         """
         stage, kept = self.stage, ~self.stage.scales.drifting
         growth = spectral_radius(stage.A[kept][:, kept])
@@ -115,7 +116,19 @@ class Stacked:
         all_is_seen = len(stage.V) == kept.sum()
         K = np.zeros(stage.B.T.shape) if law is None or all_is_seen else law[0]
         unseen_part = np.eye(len(stage.A)) - stage.U @ stage.U_inverse
-        return self._gain_on(unseen_part, K)
+        gain = self._gain_on(unseen_part, K)
+        return np.zeros_like(gain) if self._magnifies_too_much(gain, growth) else gain
+
+    def _magnifies_too_much(self, gain: Array, growth: float) -> bool:
+        """Return whether a law magnifies rounding beyond the plant's growth and the rows' spare.
+
+        It takes such gains to hold a state that the inputs barely reach. They would use up the
+        slack of every plan, or leave none that passes its check.
+        """
+        N = self.problem.horizon
+        rounding = FLOAT32 * np.tile(self.stage.scales.x, N - 1)
+        in_inputs = (np.abs(gain) @ rounding).max(initial=0)
+        return bool(in_inputs > growth**N * N * _SPARE_A_STEP)
 
     def _unseen_inputs(self) -> Array:
         """Return what `unseen_gain` adds to each input, (N, m, columns)."""

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import ortho_group
 
+from benchmarks.plants import chain
 from oracles import assert_certificate_is_true, example, mass_spring_step
 from promises.awkward import BOTH_FORMS, EVERY_GROUPING, box, cart, drive, nominal, scalar
 from rmpc_ros import Controller, problem_from_dict
@@ -44,6 +45,23 @@ def test_an_unstable_plant_with_no_uncertainty_does_not_magnify_rounding_either(
     states, steps = drive(controller, nominal(problem), 0.3, 40, 1, np.float32)
     assert all(step.certified for step in steps)
     assert states.max() <= 1 and states[5:].min() > 0.98
+
+
+@pytest.mark.parametrize("masses", [15, 16, 18, 20])
+def test_states_that_the_inputs_barely_reach_bring_no_huge_feedback(masses):
+    springs = np.eye(masses - 1, masses) - np.eye(masses - 1, masses, 1)
+    stiffness = springs.T @ np.diag([2.0] + [1.0] * (masses - 2)) @ springs
+
+    def move(x, u):
+        position, velocity = np.split(x, 2)
+        force = np.r_[u[0], np.zeros(masses - 2), u[1]] - stiffness @ position
+        return x + 0.1 * np.r_[velocity, force]
+
+    controller = Controller(chain(masses, 6, 1), grouping="adaptive")
+    states, steps = drive(controller, move, np.zeros(2 * masses), 6, 1, np.float32)
+    assert all(step.certified for step in steps)
+    assert max(np.abs(step.u).max() for step in steps) <= 1 and states[-1, 0] > 0.05
+    assert np.abs(steps[0].policy.K).max() < 1e3
 
 
 @EVERY_GROUPING
