@@ -128,7 +128,8 @@ class Stacked:
         N = self.problem.horizon
         rounding = FLOAT32 * np.tile(self.stage.scales.x, N - 1)
         in_inputs = (np.abs(gain) @ rounding).max(initial=0)
-        return bool(in_inputs > growth**N * N * _SPARE_A_STEP)
+        beyond_the_plant = in_inputs * max(growth, 1.0) ** -N  # a positive power could overflow
+        return bool(beyond_the_plant > N * _SPARE_A_STEP)
 
     def _unseen_inputs(self) -> Array:
         """Return what `unseen_gain` adds to each input, (N, m, columns)."""

@@ -64,6 +64,12 @@ def test_states_that_the_inputs_barely_reach_bring_no_huge_feedback(masses):
     assert np.abs(steps[0].policy.K).max() < 1e3
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_growth_beyond_every_float_is_answered_and_not_certified():
+    problem = scalar({"A": 1e20, "B": 1e20}, box(1), box(2), horizon=16, terminal="none")
+    assert not Controller(problem, grouping="adaptive").step([0.1]).certified
+
+
 @EVERY_GROUPING
 @pytest.mark.parametrize("terminal", ["invariant", "none"])
 @pytest.mark.parametrize(
